@@ -1,0 +1,1 @@
+"""An embedded, disk-backed near-neighbour index."""
