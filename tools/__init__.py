@@ -1,0 +1,1 @@
+"""Programs for developers: the benchmark and the script that makes its data."""

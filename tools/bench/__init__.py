@@ -1,0 +1,1 @@
+"""The benchmark: lshstore beside its peers, in one run. See `python -m tools.bench --help`."""

@@ -1,0 +1,1 @@
+"""One module a suite. Each has `run(options, report)`, and its docstring is its help."""
