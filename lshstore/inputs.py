@@ -1,0 +1,74 @@
+"""Cut whatever collection of points a user brings into blocks that fit in memory."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from itertools import islice
+from typing import Any
+
+import numpy as np
+
+from lshstore.errors import InvalidInputError
+from lshstore.packed import Array
+
+_BLOCK_ITEMS = 1 << 21  # numbers, or characters
+_BLOCK_ROWS = 1 << 15
+
+
+def blocks(points: Any) -> Iterator[Array | list[Any]]:
+    """Arrays of rows, or lists of points. None is empty."""
+    if isinstance(points, str | bytes | Mapping) or not (hasattr(points, "__iter__") or hasattr(points, "__array__")):
+        raise InvalidInputError(f"Expected a collection of points, but got one {type(points).__name__}.")
+    if hasattr(points, "tocsr"):
+        points = points.tocsr()
+    elif hasattr(points, "__array__") and not np.ma.isMaskedArray(points):
+        points = np.asarray(points)
+    else:
+        yield from _gathered(points)
+        return
+    if not points.shape:
+        raise InvalidInputError("Expected a collection of points, but got one value.")
+    if getattr(points, "dtype", None) == np.object_ and points.ndim == 1:
+        yield from _gathered(points)
+        return
+    step = min(_BLOCK_ROWS, _BLOCK_ITEMS // max(1, int(np.prod(points.shape[1:]))) + 1)
+    for start in range(0, points.shape[0], step):
+        block = points[start : start + step]
+        yield block.toarray() if hasattr(block, "toarray") else block
+
+
+def _gathered(points: Iterable[Any]) -> Iterator[list[Any]]:
+    block: list[Any] = []
+    size = 0
+    for point in points:
+        # A generator may fill one array again and again.
+        block.append(point.copy() if isinstance(point, np.ndarray | bytearray) else point)
+        size += len(point) if isinstance(point, str | bytes | list | tuple | set) else getattr(point, "size", 1)
+        if size >= _BLOCK_ITEMS or len(block) == _BLOCK_ROWS:
+            yield block
+            block, size = [], 0
+    if block:
+        yield block
+
+
+class Beside:
+    """Ids or payloads that go with the points, one each."""
+
+    def __init__(self, name: str, values: Any) -> None:
+        self._name, self._taken = name, 0
+        if values is not None and (isinstance(values, str | bytes | Mapping | set) or not hasattr(values, "__iter__")):
+            raise InvalidInputError(f"`{name}` must list one for each point, but is one {type(values).__name__}.")
+        if hasattr(values, "columns") and hasattr(values, "to_dict"):  # a data frame would iterate over its columns
+            values = values.to_dict("records")
+        self._values = None if values is None else iter(values)
+
+    def take(self, count: int) -> list[Any] | None:
+        if self._values is None:
+            return None
+        values = list(islice(self._values, count))
+        self._taken += len(values)
+        if len(values) < count:
+            raise InvalidInputError(f"There are more points than `{self._name}`, of which there are {self._taken}.")
+        return values
+
+    def finish(self) -> None:
+        if self._values is not None and list(islice(self._values, 1)):
+            raise InvalidInputError(f"There are more `{self._name}` than points, of which there are {self._taken}.")

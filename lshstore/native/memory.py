@@ -1,0 +1,155 @@
+"""Raw memory, for kernels. Nothing here checks a bound: storage/reader.py hands out addresses with their lengths.
+
+Pointers, unlike arrays, carry no reference count and no test for a negative index, which matters in hot loops.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic as _intrinsic
+
+Pointer = Any
+
+I8, I16, I32, I64 = (ir.IntType(bits) for bits in (8, 16, 32, 64))
+CACHE_LINE = 64
+
+
+def intrinsic(definition: Callable[..., Any]) -> Any:
+    """A function written in LLVM: `definition` takes its arguments' types, and returns (signature, generator)."""
+    return _intrinsic(definition)
+
+
+def call_llvm(builder: Any, name: str, result: Any, arguments: list[Any]) -> Any:
+    kind = ir.FunctionType(result, [argument.type for argument in arguments])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), arguments)
+
+
+def load_at(builder: Any, place: Any, kind: Any) -> Any:
+    """An unaligned load from an address held as an integer."""
+    return builder.load(builder.inttoptr(place, kind.as_pointer()), align=1)
+
+
+@intrinsic
+def address(_: Any, holder: Any) -> Any:
+    """Where an array's or a `bytes`' data begins, or a pointer points. The caller keeps the holder alive."""
+
+    def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        if isinstance(holder, types.CPointer):
+            return builder.ptrtoint(args[0], I64)
+        return builder.ptrtoint(context.make_array(holder)(context, builder, args[0]).data, I64)
+
+    return types.int64(holder), generate
+
+
+@intrinsic
+def keep(_: Any, holder: Any) -> Any:
+    """Keep an array, or a tuple of them, alive up to here. Numba frees one after the last use of its name."""
+    return types.none(holder), lambda context, *_: context.get_dummy_value()
+
+
+@intrinsic
+def pointer(_: Any, place: Any, dtype: Any) -> Any:
+    """`pointer(address, np.float32)[i]`. The address must be aligned for the type; `read` needs no alignment."""
+    kind = types.CPointer(dtype.instance_type)
+    return kind(types.int64, dtype), lambda context, builder, _, args: builder.inttoptr(
+        args[0], context.get_value_type(kind)
+    )
+
+
+@intrinsic
+def read(_: Any, place: Any, dtype: Any) -> Any:
+    """The number at an address. Integers come as int64, so that arithmetic on them never turns to floats."""
+    stored = dtype.instance_type
+    result = types.int64 if isinstance(stored, types.Integer) else stored
+
+    def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        return context.cast(builder, load_at(builder, args[0], context.get_value_type(stored)), stored, result)
+
+    return result(types.int64, dtype), generate
+
+
+@intrinsic
+def write(_: Any, place: Any, dtype: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        builder.store(args[2], builder.inttoptr(args[0], args[2].type.as_pointer()), align=1)
+        return context.get_dummy_value()
+
+    return types.none(types.int64, dtype, dtype.instance_type), generate
+
+
+@intrinsic
+def copy(_: Any, target: Any, source: Any, size: Any) -> Any:
+    def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        cgutils.raw_memcpy(builder, *(builder.inttoptr(a, I8.as_pointer()) for a in args[:2]), args[2], 1)
+        return context.get_dummy_value()
+
+    return types.none(types.int64, types.int64, types.int64), generate
+
+
+@intrinsic
+def prefetch(_: Any, place: Any) -> Any:
+    """Start loading a cache line. Any address is safe."""
+
+    def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        line = builder.inttoptr(args[0], I8.as_pointer())
+        call_llvm(builder, "llvm.prefetch.p0", ir.VoidType(), [line, I32(0), I32(3), I32(1)])
+        return context.get_dummy_value()
+
+    return types.none(types.int64), generate
+
+
+@intrinsic
+def call(_: Any, function: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
+    """Call an `entry_point` that takes three int64s and an int64 or a float64, and returns a float64."""
+    last = types.float64 if isinstance(d, types.Float) else types.int64
+
+    def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        kind = ir.FunctionType(ir.DoubleType(), [value.type for value in args[1:]])
+        return builder.call(builder.inttoptr(args[0], kind.as_pointer()), args[1:])
+
+    return types.float64(types.int64, types.int64, types.int64, types.int64, last), generate
+
+
+def _on_word(operation: Callable[[Any, Any], Any]) -> Any:
+    return intrinsic(lambda _, word: (types.int64(types.int64), lambda c, builder, s, args: operation(builder, *args)))
+
+
+popcount = _on_word(lambda builder, word: builder.ctpop(word))
+trailing_zeros = _on_word(lambda builder, word: builder.cttz(word, ir.IntType(1)(0)))
+leading_zeros = _on_word(lambda builder, word: builder.ctlz(word, ir.IntType(1)(0)))
+swap_bytes = _on_word(lambda builder, word: builder.bswap(word))
+
+
+@intrinsic
+def shift_right(_: Any, word: Any, bits: Any) -> Any:
+    """`word >> bits` with zeros shifted in."""
+    return types.int64(types.int64, types.int64), lambda c, builder, s, args: builder.lshr(*args)
+
+
+@intrinsic
+def times(_: Any, a: Any, b: Any) -> Any:
+    """`a * b` modulo 2⁶⁴. Numba's own signed product is undefined when it overflows."""
+    return types.int64(types.int64, types.int64), lambda c, builder, s, args: builder.mul(*args)
+
+
+@intrinsic
+def plus(_: Any, a: Any, b: Any) -> Any:
+    """`a + b` modulo 2⁶⁴."""
+    return types.int64(types.int64, types.int64), lambda c, builder, s, args: builder.add(*args)
+
+
+@intrinsic
+def float_bits(_: Any, number: Any) -> Any:
+    """A float32's bits, sign-extended."""
+    return types.int64(types.float32), lambda c, builder, s, args: builder.sext(builder.bitcast(args[0], I32), I64)
+
+
+@intrinsic
+def bits_float(_: Any, bits: Any) -> Any:
+    """The float32 whose bits are the low 32 of these."""
+    return types.float32(types.int64), lambda c, builder, s, args: builder.bitcast(
+        builder.trunc(args[0], I32), ir.FloatType()
+    )
