@@ -1,0 +1,132 @@
+"""Bits that differ. Points are stored packed, most significant bit first."""
+
+from typing import Any
+
+import numpy as np
+
+from lshstore.errors import bad_row
+from lshstore.metrics.base import Block, Metric, each
+from lshstore.metrics.vectors import as_numbers, is_matrix
+from lshstore.native.memory import copy, popcount, read
+from lshstore.packed import Array, Packed
+from lshstore.settings import Settings
+
+_UINT8 = np.dtype(np.uint8)
+_BYTES = bytes | bytearray | memoryview
+
+
+def _prepare(parameters: int, point: int, size: int, out: int) -> float:
+    if out:
+        copy(out, point, size)
+    return float(size)
+
+
+def _hamming(prepared: int, point: int, size: int, bound: float) -> float:
+    differing = 0
+    for i in range(0, size - 7, 8):
+        differing += popcount(read(prepared + i, np.int64) ^ read(point + i, np.int64))
+    for i in range(size & ~7, size):
+        differing += popcount(read(prepared + i, np.uint8) ^ read(point + i, np.uint8))
+    return float(differing)
+
+
+def _digits(text: str) -> str:
+    return text.strip().lower().removeprefix("0x")
+
+
+class Hamming(Metric):
+    prepare = _prepare
+    distance = _hamming
+    typical = 0.5
+    step = 1.0
+    binary = True
+
+    def __init__(self, settings: Settings) -> None:
+        super().__init__(settings)
+        self.width = (self.dim + 7) // 8
+        self._spare = 8 * self.width - self.dim
+        self._shape = None if self._spare else (self.width,)
+
+    def parameters(self) -> Array:
+        return np.zeros(1)
+
+    def farthest(self) -> float:
+        return self.dim
+
+    def reach(self) -> tuple[float, float]:
+        return 1.0, 1.0
+
+    @classmethod
+    def dim_of(cls, block: Block) -> int:
+        point = block[0]
+        if isinstance(point, str):
+            return 4 * len(_digits(point))
+        if isinstance(point, _BYTES):
+            return 8 * len(bytes(point))
+        if isinstance(point, int | np.integer):
+            raise bad_row(0, "is an integer, which does not tell how many bits it has. Give `dim`")
+        try:
+            values = as_numbers(point)
+        except ValueError as error:
+            raise bad_row(0, str(error)) from None
+        packed = values.dtype == _UINT8 or (np.asarray(block) if is_matrix(block) else values).max(initial=0) > 1
+        return len(values) * (8 if packed else 1)
+
+    def query(self, point: Any) -> bytes:
+        if type(point) is np.ndarray and point.shape == self._shape and point.dtype is _UINT8:
+            return point.tobytes()
+        return super().query(point)
+
+    def encode(self, block: Block, first: int = 0, stored: bool = True) -> Packed:
+        if is_matrix(block):
+            try:
+                return Packed.of_matrix(self._packed(np.asarray(block)))
+            except ValueError:
+                pass  # row by row, to name the one at fault
+        elif isinstance(block, np.ndarray) and block.shape[1:] == () and block.dtype.kind in "iu" and self.dim == 64:
+            return Packed.of_matrix(block.astype(">u8").reshape(-1, 1))
+        return each(self._one, block, first)
+
+    def _one(self, point: Any) -> bytes:
+        if isinstance(point, int | np.integer) and not isinstance(point, bool):
+            if not -(1 << (self.dim - 1)) <= int(point) < 1 << self.dim:
+                raise ValueError(f"is an integer that does not fit the {self.dim} bits that this index holds")
+            return (int(point) % (1 << self.dim) << self._spare).to_bytes(self.width)
+        if isinstance(point, str):
+            digits = _digits(point)
+            if len(digits) not in (2 * self.width, (self.dim + 3) // 4):
+                raise ValueError(f"has {len(digits)} hex digits, but {self.dim} bits take {(self.dim + 3) // 4}")
+            if digits.strip("0123456789abcdef"):
+                raise ValueError("is a text, but not of hex digits")
+            point = bytes.fromhex(digits.ljust(2 * self.width, "0"))
+        if not isinstance(point, _BYTES):
+            return self._packed(as_numbers(point)[None]).tobytes()
+        if len(point := bytes(point)) != self.width:
+            raise ValueError(f"has {len(point)} bytes, but {self.dim} bits take {self.width}")
+        self._check_padding(point[-1])
+        return point
+
+    def _packed(self, rows: Array) -> Array:
+        length = rows.shape[1]
+        if length == self.dim and ((rows == 0) | (rows == 1)).all():
+            return np.packbits(rows != 0, axis=1)
+        if length != self.width:
+            if length == self.dim:
+                raise ValueError("has a value other than 0 and 1")
+            raise ValueError(f"has {length} values, but this index holds {self.dim} bits, or {self.width} bytes packed")
+        with np.errstate(invalid="ignore"):
+            packed = rows.astype(_UINT8, order="C")
+        if rows.dtype == bool or (rows.dtype != _UINT8 and (packed != rows).any()):
+            raise ValueError(f"is as long as {self.dim} packed bits, but does not hold bytes from 0 to 255")
+        self._check_padding(int(np.bitwise_or.reduce(packed[:, -1])))
+        return packed
+
+    def _check_padding(self, last_byte: int) -> None:
+        if last_byte % (1 << self._spare):
+            raise ValueError(f"has a bit set in the padding after its {self.dim} bits")
+
+    def decode(self, point: bytes) -> Array:
+        return np.frombuffer(point, _UINT8).copy()
+
+    def vectors(self, points: Packed) -> Array:
+        return np.unpackbits(points.matrix(), axis=1, count=self.dim).astype(np.float32)

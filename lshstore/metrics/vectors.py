@@ -1,0 +1,196 @@
+"""Points that are `dim` numbers: accepting them, and the loop that their metrics share."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from lshstore.errors import bad_row
+from lshstore.metrics.base import Block, Metric
+from lshstore.native.jit import inline, kernel, summing
+from lshstore.native.memory import address, bits_float, copy, pointer, read
+from lshstore.packed import Array, Packed
+from lshstore.settings import Settings
+
+# Parameters, as float64s. A prepared query is these, then its coordinates.
+DIM, ITEM_SIZE, EXTRA, SQUARED_NORM = range(4)
+COORDINATES = 8
+
+_FLOAT32 = np.dtype("<f4")
+_FLOAT64 = np.dtype("<f8")
+Term = Callable[[float, float, float], tuple[float, float]]
+
+
+@inline
+def _half(bits: int) -> float:
+    """A finite float16. Shifted into a float32's place, it is too small by 2¹¹²."""
+    number: float = bits_float((bits & 0x8000) << 16 | (bits & 0x7FFF) << 13) * np.float32(2.0**112)
+    return number
+
+
+@inline
+def coordinate(point: int, item_size: int, i: int) -> float:
+    if item_size == 4:
+        return np.float64(read(point + 4 * i, np.float32))
+    return np.float64(_half(read(point + 2 * i, np.uint16)) if item_size == 2 else read(point + i, np.uint8))
+
+
+def prepare_vector(parameters: int, point: int, size: int, out: int) -> float:
+    dim = int(pointer(parameters, np.float64)[DIM])
+    if out:
+        copy(out, parameters, 8 * COORDINATES)
+        query = pointer(out, np.float64)
+        if size == 4 * dim:
+            for i in range(dim):
+                query[COORDINATES + i] = coordinate(point, 4, i)
+        else:
+            for i in range(dim):
+                query[COORDINATES + i] = coordinate(point, size // dim, i)
+        query[SQUARED_NORM] = _squared_norm(out + 8 * COORDINATES, dim)
+    return 8.0 * (COORDINATES + dim)
+
+
+@summing
+def _squared_norm(place: int, dim: int) -> float:
+    numbers, total = pointer(place, np.float64), 0.0
+    for i in range(dim):
+        total += numbers[i] * numbers[i]
+    return total
+
+
+def summed(term: Term) -> Callable[[int, int], tuple[float, float]]:
+    """A compiled loop that adds up `term(query's coordinate, point's, EXTRA)`, which gives two numbers.
+
+    It works in float64, so nothing that float32 holds can overflow or cancel. Memory is the bottleneck anyway.
+    """
+    step = summing(term)
+
+    def total(prepared: int, point: int) -> tuple[float, float]:
+        header, query = pointer(prepared, np.float64), pointer(prepared + 8 * COORDINATES, np.float64)
+        dim, extra, first, second = int(header[DIM]), header[EXTRA], 0.0, 0.0
+        if header[ITEM_SIZE] == 4:  # a loop for each type, so that each vectorises
+            for i in range(dim):
+                a, b = step(query[i], coordinate(point, 4, i), extra)
+                first, second = first + a, second + b
+        elif header[ITEM_SIZE] == 2:
+            for i in range(dim):
+                a, b = step(query[i], coordinate(point, 2, i), extra)
+                first, second = first + a, second + b
+        else:
+            for i in range(dim):
+                a, b = step(query[i], coordinate(point, 1, i), extra)
+                first, second = first + a, second + b
+        return first, second
+
+    total.__qualname__ = f"sum_of_{term.__name__}"  # cached kernels link by name
+    return summing(total)
+
+
+@kernel
+def _is_plain(vector: bytes) -> bool:
+    """Whether float32s are all finite, and not all zero."""
+    words, largest = pointer(address(vector), np.int32), 0
+    for i in range(len(vector) // 4):
+        largest = max(largest, words[i] & 0x7FFFFFFF)
+    return 0 < largest < 0x7F800000
+
+
+def as_numbers(point: Any) -> Array:
+    """One point as a flat array. A ValueError's text continues the sentence "row 41 ..."."""
+    if hasattr(point, "toarray"):
+        point = point.toarray()
+    if np.ma.is_masked(point):
+        raise ValueError("has masked values")
+    try:
+        numbers = np.asarray(point)
+        if numbers.dtype == object and not any(isinstance(value, str | bytes | None) for value in numbers.flat):
+            numbers = numbers.astype(np.float64)
+    except OverflowError:
+        raise ValueError("has a number too large for float32") from None
+    except (TypeError, ValueError):
+        raise ValueError("is not a flat list of real numbers") from None
+    if not numbers.ndim:
+        raise ValueError(f"is a single {type(point).__name__}, not a list of numbers")
+    if numbers.dtype.kind not in "biuf":
+        raise ValueError("holds something other than real numbers")
+    if numbers.size != numbers.shape[-1]:
+        raise ValueError(f"has the shape {numbers.shape}, but a point is one row of numbers")
+    return numbers.reshape(-1)
+
+
+def is_matrix(block: Block) -> bool:
+    return type(block) in (np.ndarray, np.memmap) and np.ndim(block) == 2 and np.asarray(block).dtype.kind in "biuf"
+
+
+class VectorMetric(Metric):
+    prepare = prepare_vector
+
+    def __init__(self, settings: Settings) -> None:
+        super().__init__(settings)
+        self.dtype = np.dtype(settings.dtype)
+        self.width = self.dim * self.dtype.itemsize
+        self.extra = 0.0
+        self._shape = (self.dim,)
+
+    def parameters(self) -> Array:
+        return np.array([self.dim, self.dtype.itemsize, self.extra, 0, 0, 0, 0, 0], np.float64)
+
+    @classmethod
+    def dim_of(cls, block: Block) -> int:
+        try:
+            return len(as_numbers(block[0]))
+        except ValueError as error:
+            raise bad_row(0, str(error)) from None
+
+    def query(self, point: Any) -> bytes:
+        if type(point) is np.ndarray and point.shape == self._shape:
+            if point.dtype is _FLOAT64 and abs(point).max() < 1e38:
+                point = point.astype(_FLOAT32)
+            if point.dtype == _FLOAT32 and _is_plain(query := point.tobytes()):
+                return query
+        return super().query(point)
+
+    def encode(self, block: Block, first: int = 0, stored: bool = True) -> Packed:
+        given = self._matrix(block, first)
+        dtype = self.dtype if stored else _FLOAT32
+        with np.errstate(all="ignore"):
+            rows = given.astype(dtype, order="C")
+            wrong = rows != given if dtype == np.uint8 else ~np.isfinite(rows)
+        if wrong.any():
+            row, column = divmod(int(wrong.argmax()), self.dim)
+            raise bad_row(first + row, _fault(given[row, column], column, dtype))
+        if self.unit_length and not (used := rows.any(axis=1)).all():
+            row = int(used.argmin())
+            rounded = f" once rounded to {dtype}" if given[row].any() else ""
+            raise bad_row(first + row, f"is a zero vector{rounded}, which has no direction, and so no cosine")
+        return Packed.of_matrix(rows)
+
+    def _matrix(self, block: Block, first: int) -> Array:
+        if is_matrix(block) and len(block[0]) == self.dim:
+            return np.asarray(block)
+        rows = []
+        for row, point in enumerate(block, first):
+            try:
+                rows.append(as_numbers(point))
+            except ValueError as error:
+                raise bad_row(row, str(error)) from None
+            if len(rows[-1]) != self.dim:
+                raise bad_row(row, f"has {len(rows[-1])} numbers, but this index holds {self.dim}")
+        return np.array(rows)
+
+    def decode(self, point: bytes) -> Array:
+        return np.frombuffer(point, self.dtype).copy()
+
+    def vectors(self, points: Packed) -> Array:
+        dtype = _FLOAT32 if points.offsets[1] == 4 * self.dim else self.dtype
+        return points.matrix(dtype).astype(_FLOAT32, copy=False)
+
+
+def _fault(value: Any, column: int, dtype: np.dtype[Any]) -> str:
+    if np.isnan(value):
+        return f"has NaN at position {column}"
+    if np.isinf(value):
+        return f"has infinity at position {column}"
+    if dtype == np.uint8:
+        return f"has {value} at position {column}, but uint8 holds only whole numbers from 0 to 255"
+    return f"has {value} at position {column}, which is too large for {dtype}"

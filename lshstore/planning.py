@@ -1,0 +1,165 @@
+"""From (n, r, c, delta) to k hashes and L tables."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from lshstore import limits, names
+from lshstore.errors import InvalidInputError
+from lshstore.families.base import Family
+from lshstore.metrics.base import Metric
+from lshstore.packed import Array, Packed
+from lshstore.results import Plan
+from lshstore.settings import Settings
+
+SAMPLE_SIZE = 1500  # its million pairs show the share of close points down to one in a million
+_SAMPLE_BYTES = 4 << 20
+_USUAL_TABLES = 64
+_MOST_HASHES = 256  # by cost
+_ENTRY_BYTES = 6.9  # with LMDB's share
+# What a table costs beside its hashing: a look-up for each query, and a share of its room and of its writes.
+_TABLE_NS = 450
+_ENTRY_NS = 4
+# Without a sample, the share of points within x is taken to be (x / typical) to this power: a cautious guess.
+_GUESSED_DIMENSION = 7
+_GUESSED_RADII = 8  # the typical distance, where the metric has none
+
+
+class Distances(NamedTuple):
+    """How far the points are from a query: distances, and the share of points at each."""
+
+    values: Array
+    shares: Array
+
+
+@dataclass(frozen=True)
+class Choice:
+    design: Family
+    radius: float
+    hashes: int
+    tables: int
+    cost: float
+
+    @property
+    def success(self) -> float:
+        return 1 - (1 - float(self.design.least_collision(np.array(self.radius))) ** self.hashes) ** self.tables
+
+    def draw(self, rng: np.random.Generator) -> Family:
+        return self.design.draw(rng, self.tables, self.hashes)
+
+    def plan(self, settings: Settings, n: int) -> Plan:
+        p1 = float(self.design.least_collision(np.array(self.radius)))
+        p2 = float(self.design.collision(np.array(settings.c * self.radius)))
+        rho = math.log(p1) / math.log(p2) if 0 < p2 < 1 and 0 < p1 < 1 else 0.0
+        size = round(_ENTRY_BYTES * n * self.tables)
+        own = dict(self.design.parameters)
+        return Plan(self.design.name, self.hashes, self.tables, p1, p2, rho, self.success, size, own)
+
+
+def measured(metric: Metric, sample: Packed) -> Distances:
+    """The sample's distances, summed up finely among the closest pairs, which are the ones that collide."""
+    count = min(sample.size, SAMPLE_SIZE, max(64, int(np.searchsorted(sample.offsets, _SAMPLE_BYTES))))
+    if not metric.width:  # measuring sets and texts is slow
+        count = min(count, max(16, int(7e7 * sample.size / len(sample.data) / SAMPLE_SIZE)), SAMPLE_SIZE // 2)
+    distances = np.sort(metric.all_distances(sample.part(0, count)))
+    edges = np.unique(np.geomspace(1, len(distances) + 1, 100).astype(np.int64)) - 1
+    return Distances(distances[(edges[1:] + edges[:-1]) // 2], np.diff(edges) / len(distances))
+
+
+def guessed(metric: Metric, radius: float) -> Distances:
+    typical = metric.typical * metric.farthest() if metric.typical else _GUESSED_RADII * radius or 1.0
+    edges = np.linspace(0, 1, 65)
+    return Distances(typical * (edges[1:] + edges[:-1]) / 2, np.diff(edges**_GUESSED_DIMENSION))
+
+
+def choose(metric: Metric, settings: Settings, radii: list[float], n: int, sample: Packed | None) -> list[Choice]:
+    """The tables for each radius."""
+    family = names.family_class(settings.family_name)
+    sample = sample if sample and sample.size > 1 else None
+    distances = measured(metric, sample) if sample else None
+    choices = [
+        cheapest(family.designs(metric, radius, settings.c, sample), settings, radius, n, distances) for radius in radii
+    ]
+    tables = sum(choice.tables for choice in choices)
+    size = sum(choice.tables * choice.hashes * choice.design.hash_bytes() for choice in choices)
+    if tables > limits.MAX_TABLES:
+        raise InvalidInputError(
+            f"The ladder needs {tables:,} tables, over the limit of {limits.MAX_TABLES:,}. "
+            "Raise `r` or `delta`, or lower `r_max`."
+        )
+    if size > limits.MAX_PARAMETER_BYTES:
+        raise InvalidInputError(
+            f"The hash functions would take {size >> 20:,} MiB, over the limit of "
+            f"{limits.MAX_PARAMETER_BYTES >> 20:,}. Use fewer `tables` or `hashes`, or leave out `r`."
+        )
+    return choices
+
+
+def cheapest(designs: list[Family], settings: Settings, radius: float, n: int, distances: Distances | None) -> Choice:
+    """The design, k and L that keep delta at the least expected cost, or by the textbook."""
+    distances = distances or guessed(designs[0].metric, radius)
+    options = [(design, *_options(design, settings, radius, n)) for design in designs]
+    fewest = min(tables.min() for _, _, tables in options)
+    if fewest > limits.MAX_TABLES:
+        raise _refusal(designs, settings, radius, fewest)
+    most = limits.MAX_TABLES if settings.textbook else max(_USUAL_TABLES, fewest)
+    choices = []
+    for design, hashes, tables in options:
+        if (usable := tables <= most).any():
+            hashes, tables = hashes[usable], tables[usable]
+            costs = tables if settings.textbook else _costs(design, hashes, tables, n, distances)
+            best = int(costs.argmin())
+            choices.append(Choice(design, radius, int(hashes[best]), int(tables[best]), float(costs[best])))
+    return min(choices, key=lambda choice: choice.cost)
+
+
+def _needed(design: Family, radius: float, hashes: Array, delta: float) -> Array:
+    """L = ⌈ln δ / ln(1 − p₁ᵏ)⌉, which is infinite where p₁ᵏ is 0."""
+    with np.errstate(divide="ignore", over="ignore"):
+        exact = math.log(delta) / np.minimum(np.log1p(-(design.least_collision(np.array(radius)) ** hashes)), -0.0)
+    return np.maximum(np.ceil(np.abs(exact)), 1)
+
+
+def _options(design: Family, settings: Settings, radius: float, n: int) -> tuple[Array, Array]:
+    """Each k that the settings allow, and its L; infinite where that cannot keep delta."""
+    if settings.hashes:
+        hashes = np.array([settings.hashes])
+    elif settings.textbook and radius:
+        p2 = float(design.collision(np.array(settings.c * radius)))
+        hashes = np.array([max(1, math.ceil(math.log(n) / -math.log(min(p2, 1 - 1e-15)))) if p2 > 0 else 1])
+    else:
+        most = min(limits.MAX_HASHES, limits.MAX_PARAMETER_BYTES // _USUAL_TABLES // design.hash_bytes())
+        hashes = np.unique(np.r_[1:_MOST_HASHES, np.geomspace(_MOST_HASHES, limits.MAX_HASHES, 40)].astype(np.int64))
+        hashes = hashes[hashes <= max(1, most)]
+    needed = np.where(hashes <= limits.MAX_HASHES, _needed(design, radius, hashes, settings.miss_rate), np.inf)
+    if not settings.tables:
+        return hashes, needed
+    by_hand = settings.hashes and settings.delta is None
+    return hashes, np.where((needed <= settings.tables) | bool(by_hand), settings.tables, np.inf)
+
+
+def _costs(design: Family, hashes: Array, tables: Array, n: int, distances: Distances) -> Array:
+    in_one = design.collision(distances.values) ** hashes[:, None]
+    entries = n * tables * (in_one @ distances.shares)
+    candidates = n * ((1 - (1 - in_one) ** tables[:, None]) @ distances.shares)
+    hashing = tables * (design.table_ns(hashes) + _TABLE_NS) + hashes * 1e-3  # of equal plans, the one with fewer
+    costs: Array = hashing + _ENTRY_NS * entries + design.metric.measure_ns() * candidates
+    return costs
+
+
+def _refusal(designs: list[Family], settings: Settings, radius: float, fewest: float) -> InvalidInputError:
+    delta, hashes = settings.miss_rate, np.array([settings.hashes or 1])
+    needed = min(_needed(design, radius, hashes, delta)[0] for design in designs)
+    if not max(design.least_collision(np.array(radius)) for design in designs) > 0:
+        advice = f"points that far apart never collide. Choose a radius under {designs[0].metric.farthest():g}"
+    elif settings.tables and needed <= limits.MAX_TABLES:
+        advice = f"it takes `tables`={needed:.0f} with `hashes`={hashes[0]}. Give that many, or a larger `delta`"
+    elif settings.textbook:
+        size = f"{fewest:,.0f} tables" if math.isfinite(fewest) else "more hashes"
+        advice = f"the textbook's plan needs {size}, over the limit. Raise `c` or `delta`, or leave out `textbook`"
+    else:
+        way = "Give fewer `hashes`" if settings.hashes else "Lower `r`, or leave it out for exact radius search"
+        advice = f"it takes {needed:.3g} tables, over the limit of {limits.MAX_TABLES:,}. {way}, or raise `delta`"
+    return InvalidInputError(f"delta = {delta:g} cannot be met at r = {radius:g}: {advice}.")
