@@ -1,0 +1,45 @@
+"""Make an index out of sight, from any number of points, and publish it in one step."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from lshstore import inputs
+from lshstore.engine import upkeep, writing
+from lshstore.engine.core import engine_of
+from lshstore.errors import CorruptIndexError
+from lshstore.index import Index, StrPath, folder_of
+from lshstore.settings import Settings, checked
+from lshstore.storage import folders
+from lshstore.storage.structure import structure_problems
+
+Batch = tuple[Any, Any, Any]  # points, their ids or None, their payloads or None
+
+
+def build(path: StrPath, metric: str, batches: Iterable[Batch], *, sample: Any = None, **options: Any) -> int:
+    """As `create` and `insert_many`, but in memory that does not grow with the points. Returns how many they are."""
+    options.pop("sync", None)  # nothing waits for the disk before the last step, and that always does
+    return make(folder_of(path), checked(metric=metric, **options), sample, batches)
+
+
+def make(folder: Path, settings: Settings, sample: Any, batches: Iterable[Batch] = ()) -> int:
+    settings, count = upkeep.first_plan(settings, sample), 0
+    if not settings.planned_from:  # that plan only vetted the settings: the points will make a better one
+        settings = replace(settings, rungs=[])
+    with folders.new_index(folder) as stage, upkeep.staged(stage, settings, keep_hashes=True) as made:
+        for points, ids, payloads in batches:
+            with made.write(made, sync=False) as draft:
+                blocks = inputs.blocks(points)
+                count += len(writing.insert(draft, engine_of(draft), blocks, ids, payloads, False, filed=False))
+    return count
+
+
+def check_path(path: StrPath) -> list[str]:
+    """`check`, for an index that may be too damaged to open. LMDB sees the file only if its structure is sound."""
+    folder = folder_of(path)
+    try:
+        with Index(folder, readonly=True) as index:
+            return index.check()
+    except CorruptIndexError as error:
+        return [str(error), *structure_problems(folder)]

@@ -1,0 +1,1 @@
+"""Writing, searching, joining, checking and upkeep, over any metric and any family."""

@@ -1,0 +1,83 @@
+"""`check`: from LMDB's pages up to the tables. Each stage relies on those before it, so the first to fail is last."""
+
+from collections.abc import Iterator
+from itertools import islice
+
+import numpy as np
+
+from lshstore.engine.core import Engine, engine_of, stored_settings
+from lshstore.errors import CorruptIndexError
+from lshstore.packed import Array
+from lshstore.payloads import shown
+from lshstore.progress import report
+from lshstore.storage import columns, fields, layout
+from lshstore.storage import rows as store
+from lshstore.storage.draft import Draft, Reader
+from lshstore.storage.structure import structure_problems
+
+_MOST = 100
+
+
+def problems(reader: Reader) -> list[str]:
+    found: list[str] = []
+    try:
+        file = (reader.base if isinstance(reader, Draft) else reader).file
+        report("checking pages")
+        found += structure_problems(file.folder) or file.rollback_problems()
+        if not found:
+            stored_settings(reader)
+            found += islice(_point_problems(reader), _MOST)
+        if not found:
+            engine = engine_of(reader)
+            found += islice(_link_problems(reader, engine), _MOST)
+            found += islice(engine.scheme.problems(reader), _MOST)
+    except CorruptIndexError as error:
+        found.append(str(error))
+    return found
+
+
+def _point_problems(reader: Reader) -> Iterator[str]:
+    state, count = reader.state, 0
+    for rows in store.blocks(reader):
+        faults = columns.faults(reader.view(), rows, True)
+        reader.verify()
+        for row in rows[faults == 1].tolist():
+            yield f"The id and payload in row {row} fail their checksum."
+        for id in store.ids_of(reader, rows[faults == 2]):
+            yield f"The point with the id {shown(id)} fails its checksum."
+        report("checking points", count := count + len(rows), state.points)
+
+
+def _link_problems(reader: Reader, engine: Engine) -> Iterator[str]:
+    """The ids, the list of free rows and the index of fields."""
+    state, linked, listed = reader.state, 0, 0
+    free = np.ones(state.rows, bool)
+    for rows in store.blocks(reader, 1 << layout.FIELD_BLOCK_BITS):
+        free[rows] = False
+        ids = store.ids_of(reader, rows)
+        linked += sum(id != row for id, row in zip(ids, rows.tolist(), strict=True))
+        for i in np.flatnonzero(store.find(reader, ids) != rows).tolist():
+            yield f"The id {shown(ids[i])} does not lead to its point."
+        if names := engine.settings.filterable:
+            implied = fields.entries(names, rows, store.payloads_of(reader, rows))
+            listed += len(implied)
+            if any(reader.get(layout.FIELDS, key) != np.array(at, "<u2").tobytes() for key, at in implied.items()):
+                yield f"The index of fields is wrong for rows {rows[0]} to {rows[-1]}."
+    if _count(reader, layout.IDS) + _count(reader, layout.NAMES) != linked:
+        yield "The index lists ids that no point has."
+    if _count(reader, layout.FIELDS) != listed:
+        yield "The index of fields lists values that no payload has."
+    free_rows = np.flatnonzero(free)
+    if not np.array_equal(np.concatenate([free_rows[:0], *(rows for _, rows in store.free_rows(reader))]), free_rows):
+        yield "The list of free rows is wrong."
+    elif not _blank(reader, free_rows):
+        yield "A free row still holds a point."
+
+
+def _count(reader: Reader, db: int) -> int:
+    return sum(1 for _ in reader.items(db))
+
+
+def _blank(reader: Reader, rows: Array) -> bool:
+    step = store.block_rows(reader)
+    return not any(store.points_of(reader, rows[at : at + step]).data.any() for at in range(0, len(rows), step))

@@ -1,0 +1,124 @@
+"""From `where` and `among` to the rows that a search may return."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from lshstore import filters
+from lshstore.engine.scheme import NO_ROWS, Allowed
+from lshstore.filters import Group, Test
+from lshstore.packed import Array
+from lshstore.payloads import pack, plain_ids
+from lshstore.results import Hits, total_work
+from lshstore.storage import fields
+from lshstore.storage import rows as store
+from lshstore.storage.draft import Reader
+from lshstore.storage.pages import damaged
+
+_REMEMBERED = 512  # filters, for one snapshot
+_REMEMBERED_BYTES = 128 << 20
+_PAYLOADS_TOGETHER = 1024
+_MOST_GUESSED = 2048  # hits fetched in the hope that enough of them match
+
+
+class Filter:
+    """What ids and the index of fields can settle is `allowed`. Conditions on other fields are the `rest`."""
+
+    def __init__(self, reader: Reader, indexed: list[str], where: Any, among: Any) -> None:
+        parts = () if where is None else filters.parse(where).parts
+        mask = None if among is None else _marked(reader, store.find(reader, plain_ids(among)))
+        for part in parts:
+            if part.fields() <= set(indexed):
+                found = _mask(reader, indexed, part)
+                mask = found if mask is None else mask & found
+        unindexed = tuple(part for part in parts if not part.fields() <= set(indexed))
+        # One attribute, so that another thread sees both change or neither.
+        self._stage = None if mask is None else Allowed(mask), Group(True, unindexed) if unindexed else None
+        self._payloads_read = 0
+
+    @property
+    def nbytes(self) -> int:
+        return self._stage[0].nbytes if self._stage[0] else 0
+
+    def settled(self, reader: Reader) -> Allowed | None:
+        """Exactly the matching rows, reading every payload that must be read."""
+        allowed, rest = self._stage
+        if rest:
+            mask = np.zeros(reader.state.rows, bool)
+            for rows in [allowed.rows] if allowed else store.blocks(reader):
+                mask[_sift(reader, rows, rest.matches)] = True
+            self._stage = allowed, rest = Allowed(mask), None
+        return allowed
+
+    def nearest(self, reader: Reader, k: int, search: Callable[[int, Allowed | None], Hits]) -> Hits:
+        """The k best that match. Until it has read as many payloads as there are, it only reads those of hits."""
+        allowed, rest = self._stage
+        unread = (allowed.count if allowed else reader.state.points) - self._payloads_read
+        asked, searches = 4 * k + 8, []
+        while rest and asked <= min(_MOST_GUESSED, unread):
+            searches.append(search(asked, allowed))
+            self._payloads_read += asked
+            if len(found := [hit for hit in searches[-1] if rest.matches(hit.payload)]) >= k:
+                return Hits._of(found[:k], total_work(searches))
+            asked *= 4
+        return search(k, self.settled(reader))
+
+    def within(self, search: Callable[[Allowed | None, bool], Hits], one: bool) -> Hits:
+        allowed, rest = self._stage
+        hits = search(allowed, one and not rest)
+        return Hits._of([hit for hit in hits if rest.matches(hit.payload)], hits.stats) if rest else hits
+
+
+def filter_for(reader: Reader, indexed: list[str], where: Any, among: Any) -> Filter:
+    """A `where` is remembered for as long as its snapshot is current."""
+    key = None
+    if among is None:
+        with suppress(TypeError, ValueError, OverflowError):
+            key = pack(where)
+    remembered: dict[bytes | None, Filter] = reader.memo.setdefault("filters", {})
+    if found := remembered.get(key):
+        return found
+    found = Filter(reader, indexed, where, among)
+    if key:
+        known = list(remembered.items())
+        size = sum(old.nbytes for _, old in known)
+        for count, (old_key, old) in enumerate(known):
+            if size <= _REMEMBERED_BYTES and len(known) - count < _REMEMBERED:
+                break
+            size -= old.nbytes
+            remembered.pop(old_key, None)
+        remembered[key] = found
+    return found
+
+
+def _marked(reader: Reader, rows: Array) -> Array:
+    mask = np.zeros(reader.state.rows, bool)
+    if len(rows) and rows.max() >= len(mask):
+        raise damaged()
+    mask[rows[rows >= 0]] = True
+    return mask
+
+
+def _live(reader: Reader) -> Array:
+    mask = np.ones(reader.state.rows, bool)
+    for _, rows in store.free_rows(reader):
+        mask[rows[rows < len(mask)]] = False
+    return mask
+
+
+def _sift(reader: Reader, rows: Array, matches: Callable[[Any], bool]) -> Array:
+    parts = [rows[start : start + _PAYLOADS_TOGETHER] for start in range(0, len(rows), _PAYLOADS_TOGETHER)]
+    return np.concatenate([NO_ROWS, *(part[list(map(matches, store.payloads_of(reader, part)))] for part in parts)])
+
+
+def _mask(reader: Reader, indexed: list[str], condition: Test | Group) -> Array:
+    if isinstance(condition, Group):
+        mask = _live(reader) if condition.every else np.zeros(reader.state.rows, bool)
+        for part in condition.parts:
+            (np.logical_and if condition.every else np.logical_or)(mask, _mask(reader, indexed, part), out=mask)
+        return mask
+    sure, unsure = fields.matching(reader, indexed.index(condition.field), condition)
+    mask = _marked(reader, np.concatenate([sure, _sift(reader, unsure, condition._replace(negated=False).matches)]))
+    return _live(reader) & ~mask if condition.negated else mask

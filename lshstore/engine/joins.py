@@ -1,0 +1,101 @@
+"""The searches about all points: `pairs`, `closest_pairs` and `clusters`."""
+
+import math
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from lshstore.engine import groups as grouping
+from lshstore.engine.core import Engine
+from lshstore.engine.scheme import NO_ROWS, SMALL, Pairs
+from lshstore.engine.searching import bound_for, radius_for
+from lshstore.packed import Array, runs_of
+from lshstore.payloads import Id
+from lshstore.progress import report
+from lshstore.storage import rows as store
+from lshstore.storage.draft import Reader
+
+Pair = tuple[Id, Id, float]
+
+_ROWS_TOGETHER = 4096
+
+
+def _warn_if_quadratic(reader: Reader, engine: Engine, radius: float) -> None:
+    if not engine.scheme.covers(radius) and reader.state.points > 1:
+        warnings.warn(
+            f"The tables promise nothing at radius {radius:g}, so the search for pairs is exact, and may take time "
+            "quadratic in the number of points. Make or rebuild the index with that `r` to avoid it.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+
+
+def _joined(reader: Reader, engine: Engine, radius: float, groups: Array | None = None) -> Iterator[Pairs]:
+    done = 0
+    for rows in store.blocks(reader, min(_ROWS_TOGETHER, store.block_rows(reader))):
+        yield from engine.scheme.join(reader, rows, radius, bound_for(radius), groups)
+        report("finding pairs", done := done + len(rows), reader.state.points)
+
+
+def _named(reader: Reader, found: Pairs) -> list[Pair]:
+    return list(zip(store.ids_of(reader, found[0]), store.ids_of(reader, found[1]), found[2].tolist(), strict=True))
+
+
+def pairs(reader: Reader, engine: Engine, asked: Any) -> Iterator[list[Pair]]:
+    _warn_if_quadratic(reader, engine, radius := radius_for(engine, asked))
+    return (_named(reader, found) for found in _joined(reader, engine, radius))
+
+
+def clusters(reader: Reader, engine: Engine, asked: Any) -> list[list[Id]]:
+    radius = radius_for(engine, asked)
+    if reader.state.points > SMALL:
+        _warn_if_quadratic(reader, engine, radius)
+    groups = grouping.singletons(reader.state.rows)
+    for found in _joined(reader, engine, radius, groups):
+        grouping.unite_all(groups, *found)
+    roots = grouping.roots(groups)
+    rows = np.flatnonzero(np.bincount(roots, minlength=1)[roots] > 1)
+    rows = rows[np.argsort(roots[rows], kind="stable")]
+    ids = store.ids_of(reader, rows)
+    return [ids[start:stop] for _, start, stop in runs_of(roots[rows])]
+
+
+def closest_pairs(reader: Reader, engine: Engine, k: int) -> list[Pair]:
+    """From the tables, if they find k pairs within a radius that they cover; otherwise by exact search."""
+    radius_for(engine, 0)
+    for radius in filter(engine.scheme.covers, engine.settings.radii):
+        if len((best := _least(_joined(reader, engine, radius), k))[0]) == k:
+            return _named(reader, best)
+    if reader.state.points > SMALL:
+        _warn_if_quadratic(reader, engine, math.inf)
+    return _named(reader, _least(_each_nearest(reader, engine, k), k))
+
+
+def _merged(parts: list[Pairs], k: int) -> Pairs:
+    first, second, distances = (np.concatenate(column) for column in zip(*parts, strict=True))
+    order = np.lexsort((second, first, distances))[:k]
+    return first[order], second[order], distances[order]
+
+
+def _least(found: Iterator[Pairs], k: int) -> Pairs:
+    parts, count = [(NO_ROWS, NO_ROWS, np.empty(0))], 0
+    for part in found:
+        parts.append(part)
+        if (count := count + len(part[0])) >= 2 * k:
+            parts, count = [_merged(parts, k)], k
+            if parts[0][2][-1] == 0:  # none can be closer
+                break
+    return _merged(parts, k)
+
+
+def _each_nearest(reader: Reader, engine: Engine, k: int) -> Iterator[Pairs]:
+    """Each point's k nearest, within the k least distances so far. A pair among the k closest is in both lists."""
+    least = np.empty(0)
+    for rows in store.blocks(reader):
+        for row, query in zip(rows.tolist(), store.points_of(reader, rows).strings(), strict=True):
+            hits = engine.scheme.exact(reader, query, k + 1, least[-1] if len(least) == k else math.inf, None)
+            if (later := hits._rows() > row).any():
+                least = np.sort(np.concatenate([least, hits.distances[later]]))[:k]
+                yield np.full(later.sum(), row), hits._rows()[later], hits.distances[later]
