@@ -1,0 +1,89 @@
+"""Parquet, through pyarrow."""
+
+import datetime
+import decimal
+import uuid
+from collections.abc import Iterator
+from typing import IO, Any
+
+import numpy as np
+
+from lshstore.files import columns, values
+from lshstore.files.delimited import json_or_text
+from lshstore.files.reading import Batch, Reader, require, rows_per_batch
+from lshstore.packed import Array
+
+
+class ParquetReader(Reader):
+    def batches(self) -> Iterator[Batch]:
+        points, layout, done = values.Points(self.reading), None, 0
+        for table in self._tables():
+            names = table.schema.names
+            points.exported = tuple(names) == columns.EXPORTED
+            layout = layout or columns.choose(self, names, [self._content(column) for column in table.columns])
+            batch = Batch(self.name, "row", range(done, done + len(table)))
+            with batch.naming([names[at] for at in layout.point]):
+                batch.points = self._points(points, [table.column(at) for at in layout.point], layout.spread)
+            if layout.id is not None:
+                with batch.naming([names[layout.id]]):
+                    batch.ids = values.typed_ids(_plain(table.column(layout.id).to_pylist()), self.reading)
+            if layout.payload and not (self.reading.queries or self.reading.sifting):
+                batch.payloads = _plain(table.select(layout.payload).to_pylist())
+                if points.exported and b"lshstore" in (table.schema.metadata or ()):
+                    batch.payloads = [json_or_text(row["payload"]) for row in batch.payloads or ()]
+            done += len(batch)
+            yield batch
+
+    def _tables(self) -> Iterator[Any]:
+        arrow, parquet = require("pyarrow", "parquet"), require("pyarrow.parquet", "parquet")
+        try:
+            with parquet.ParquetFile(self.source.path(), buffer_size=1 << 20, pre_buffer=False) as file:
+                self._schema, total, done = file.schema_arrow, file.metadata.num_rows, 0
+                # The sizes in the file's footer are of encoded values, which may be far smaller.
+                probe = next(file.iter_batches(64), None)
+                step = rows_per_batch(probe.nbytes // len(probe)) if probe else 1
+                for table in filter(len, file.iter_batches(step)):
+                    done += len(table)
+                    self.source.reached(done, total)
+                    yield table
+        except (arrow.ArrowException, OSError) as error:
+            raise self.refusal(f"is cut, damaged or not a Parquet file: {str(error).strip().rstrip('.')}") from None
+
+    def _content(self, column: Any) -> columns.Content:
+        sample = column[:16].to_pylist()
+        sample = [float(value) if isinstance(value, decimal.Decimal) else value for value in sample]
+        return columns.common_content(sample, self.reading.kind, written=False)
+
+    def _points(self, points: values.Points, parts: list[Any], spread: bool) -> Any:
+        if spread:
+            arrays = [part.to_numpy(zero_copy_only=False) for part in parts]
+            if all(array.dtype.kind in "biuf" and np.isfinite(array).all() for array in arrays):
+                return points.of_rows(np.column_stack(arrays))
+            return points.of_rows(list(zip(*(part.to_pylist() for part in parts), strict=True)))
+        if len(parts) > 1:
+            rows = zip(*(part.to_pylist() for part in parts), strict=True)
+            return points.of_values([columns.joined(row) for row in rows])
+        column = parts[0]
+        if hasattr(column, "value_lengths") and not column.null_count and not self.reading.textual:
+            lengths, flat = column.value_lengths().to_numpy(), column.flatten().to_numpy(zero_copy_only=False)
+            if lengths[0] and (lengths == lengths[0]).all() and flat.dtype.kind in "biuf" and np.isfinite(flat).all():
+                return points.of_rows(flat.reshape(len(column), -1))
+        return points.of_values(column.to_pylist())
+
+    def copy(self, keep: Array, out: IO[bytes]) -> None:
+        done = 0
+        with require("pyarrow.parquet", "parquet").ParquetWriter(out, self._schema) as writer:
+            for table in self._tables():
+                writer.write_batch(table.filter(keep[done : done + len(table)]))
+                done += len(table)
+
+
+def _plain(value: Any) -> Any:
+    """Types that a payload cannot hold become their standard text."""
+    if isinstance(value, list | tuple):
+        return [_plain(member) for member in value]
+    if isinstance(value, dict):
+        return {name: _plain(member) for name, member in value.items()}
+    if isinstance(value, datetime.date | datetime.time):
+        return value.isoformat()
+    return str(value) if isinstance(value, decimal.Decimal | datetime.timedelta | uuid.UUID) else value

@@ -1,0 +1,100 @@
+"""The bytes of a file, a pipe or standard input, unzipped if need be."""
+
+import gzip
+import os
+import shutil
+import sys
+import tempfile
+import zlib
+from contextlib import ExitStack
+from pathlib import Path
+from typing import IO, Any
+
+from lshstore.errors import InvalidInputError
+
+CHUNK = 1 << 20
+
+
+class Source:
+    """A stream, which becomes a temporary file only for a format that needs to seek. Close it after use."""
+
+    def __init__(self, path: str, *, twice: bool = False) -> None:
+        self.name = "standard input" if path == "-" else path
+        self.suffix = Path(Path(path).name.lower().removesuffix(".gz")).suffix
+        self._exits = ExitStack()
+        self._path = path if path != "-" and os.path.isfile(path) else None
+        self._mark: float | None = None
+        try:
+            self._raw = sys.stdin.buffer if path == "-" else self._open(path)
+            self._start()
+            if twice:
+                self._seekable(unzipped=False)
+        except BaseException:
+            self.close()
+            raise
+
+    def _open(self, path: str) -> IO[bytes]:
+        try:
+            return self._exits.enter_context(open(path, "rb"))
+        except OSError as error:
+            raise InvalidInputError(f"Cannot read {self.name}: {error.strerror}.") from None
+
+    def _start(self) -> None:
+        start = self._raw.read(2)
+        self.zipped = start == b"\x1f\x8b"
+        stream: Any = _Rejoined(start, self._raw)
+        self._stream = gzip.GzipFile(fileobj=stream, mode="rb") if self.zipped else stream
+        self._unread = b""
+        self.head = self._unread = self.read()
+
+    def read(self) -> bytes:
+        """The next chunk; empty at the end."""
+        chunk, self._unread = self._unread, b""
+        try:
+            return chunk or self._stream.read(CHUNK)
+        except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+            raise InvalidInputError(f"{self.name} is a cut or damaged gzip file: {error}.") from None
+
+    def rewind(self) -> None:
+        """Only for a source opened to be read `twice`."""
+        self._raw.seek(0)
+        self._start()
+
+    def path(self) -> str:
+        """A file that holds the unzipped bytes. Ask before reading."""
+        return self._seekable(unzipped=True)
+
+    def _seekable(self, *, unzipped: bool) -> str:
+        if self._path is None or (unzipped and self.zipped):
+            folder = tempfile.mkdtemp(prefix="lshstore-")
+            self._exits.callback(shutil.rmtree, folder, ignore_errors=True)
+            self._path = os.path.join(folder, "input")
+            with open(self._path, "wb") as spool:
+                spool.writelines(iter(self.read, b""))
+            self._raw = self._open(self._path)
+            self._start()
+        return self._path
+
+    def reached(self, done: int, total: int) -> None:
+        """How a reader that works on `path()` tells its progress."""
+        self._mark = done / total
+
+    def fraction(self) -> float | None:
+        """How much has been read, where that can be known."""
+        if self._mark is None and self._path:
+            return self._raw.tell() / max(1, os.fstat(self._raw.fileno()).st_size)
+        return self._mark
+
+    def close(self) -> None:
+        self._exits.close()
+
+
+class _Rejoined:
+    """A stream with its first bytes put back. A pipe cannot seek, and may peek at less than is asked."""
+
+    def __init__(self, start: bytes, rest: IO[bytes]) -> None:
+        self._start, self._rest = start, rest
+
+    def read(self, size: int) -> bytes:
+        start, self._start = self._start[:size], self._start[size:]
+        return start + self._rest.read(size - len(start))

@@ -1,0 +1,23 @@
+import pytest
+
+from lshstore.files import reading, source
+from tests.files.reading import read
+
+
+@pytest.fixture
+def load(tmp_path, monkeypatch):
+    """Saves text or bytes under a name, and reads it."""
+    monkeypatch.chdir(tmp_path)
+
+    def load(name, content, **options):
+        (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
+        return read(name, **options)
+
+    return load
+
+
+@pytest.fixture
+def small_pieces(monkeypatch):
+    """Makes a small file take many chunks and batches."""
+    monkeypatch.setattr(source, "CHUNK", 61)
+    monkeypatch.setattr(reading, "BATCH_ROWS", 7)
