@@ -1,0 +1,56 @@
+from collections.abc import Iterator
+from typing import Any
+
+import click
+
+from lshstore.cli import options, terminal
+from lshstore.errors import InvalidInputError
+
+_PLANNED = ("r", "c", "delta", "family", "textbook")
+
+
+@click.command()
+@options.index_argument
+@options.files_argument
+@options.settings()
+@options.file_options
+def build(index_path: str, files: tuple[str, ...], settings: dict[str, Any], file_options: dict[str, Any]) -> None:
+    """Make a new index from files.
+
+    The index appears only when it is complete. Without --r it serves top-k search, with nothing to tune. A .msgpack
+    export carries its settings, so it needs no --metric. `-` is standard input.
+
+    \b
+    Examples:
+      lshstore build notes.lsh vectors.npy --metric cosine
+      lshstore build seen.lsh hashes.csv --metric hamming --r 6 --id-column file
+    """
+    from lshstore import building
+    from lshstore.files.feed import Feed
+
+    with terminal.working(), Feed(files, options.reading(file_options)) as feed:
+        saved = feed.settings()
+        settings = _merged(saved, settings)
+        if "metric" not in settings:
+            raise click.UsageError("Missing option '--metric'. Embeddings mostly take cosine, and texts jaccard.")
+        metric = settings.pop("metric")
+        settings = options.loaded(settings, metric)
+        feed.reading.under(metric, settings.get("dim"))
+        feed.reading.fields = settings.get("filterable", ())
+
+        def batches() -> Iterator[tuple[Any, Any, Any]]:
+            yield from ((batch.points, batch.ids, batch.payloads) for batch in feed)
+            if not feed.rows and not saved:
+                raise InvalidInputError(f"{feed.reader.name} holds no rows, so no index was made.")
+
+        stored = building.build(index_path, metric, batches(), **settings)
+    terminal.say(f"Built {index_path} with {terminal.count(stored, 'point')}.")
+
+
+def _merged(saved: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:
+    """The user's options win over an export's, and void those that would contradict them."""
+    if given.get("metric", saved.get("metric")) != saved.get("metric"):
+        saved = {name: saved.get(name) for name in ("dim", "filterable")}
+    if any(name in given for name in _PLANNED):
+        saved = saved | {"tables": None, "hashes": None}
+    return {name: value for name, value in (saved | given).items() if value is not None}

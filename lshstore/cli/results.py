@@ -1,0 +1,101 @@
+"""Standard output: rows as a table, as JSON Lines or as CSV, written as they come."""
+
+import csv
+import io
+import sys
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from itertools import chain, islice
+from typing import IO, Any
+
+from lshstore.files import escaping
+
+_MEASURED_ROWS = 500  # a table takes its widths from these, so that it can stream
+_WIDEST_CELL = 100
+
+
+def write(form: str, names: Sequence[str], rows: Iterable[Sequence[Any]], out: IO[bytes] | None = None) -> None:
+    """JSON and CSV are UTF-8 whatever the locale."""
+    if form == "table":
+        show(table(names, rows))
+    elif form == "json":
+        write_json((dict(zip(names, row, strict=True)) for row in rows), out)
+    else:
+        _write_lines(_csv_lines(names, rows, form, on_terminal=not out and sys.stdout.isatty()), out)
+
+
+def write_json(objects: Iterable[Mapping[str, Any]], out: IO[bytes] | None = None) -> None:
+    _write_lines((escaping.to_json(escaping.jsonable(value)) + "\n" for value in objects), out)
+
+
+def write_record(form: str, record: Mapping[str, Any]) -> None:
+    write(form, list(record), [list(record.values())])
+
+
+def show(lines: Iterable[str]) -> None:
+    """Text for a person, in the terminal's encoding."""
+    _write_lines((line.rstrip() + "\n" for line in lines), None, sys.stdout.encoding)
+
+
+def _write_lines(lines: Iterable[str], out: IO[bytes] | None, encoding: str = "utf-8") -> None:
+    stream = out or sys.stdout.buffer
+    watched = not out and sys.stdout.isatty()
+    for line in lines:
+        stream.write(line.encode(encoding, "backslashreplace"))
+        if watched:
+            stream.flush()
+    stream.flush()
+
+
+def _csv_lines(names: Sequence[str], rows: Iterable[Sequence[Any]], form: str, *, on_terminal: bool) -> Iterator[str]:
+    text = io.StringIO()
+    writer = csv.writer(text, delimiter="\t" if form == "tsv" else ",")
+    for row in chain([names], _started(rows)):
+        cells = [escaping.to_cell(escaping.jsonable(value)) for value in row]
+        writer.writerow([escaping.printable(c) if on_terminal and isinstance(c, str) else c for c in cells])
+        yield text.getvalue()[:-2] + "\n"  # the writer quotes a lone CR only if its own line end has one
+        text.seek(0)
+        text.truncate()
+
+
+def _started(rows: Iterable[Sequence[Any]]) -> Iterator[Sequence[Any]]:
+    """The same rows, with the first already made: a command that fails at once should not print a header."""
+    rest = iter(rows)
+    return chain(list(islice(rest, 1)), rest)
+
+
+def table(names: Sequence[str], rows: Iterable[Sequence[Any]]) -> Iterator[str]:
+    """Aligned lines, with numbers to the right. With no `names` there is no header."""
+    rest = iter(rows)
+    first = list(islice(rest, _MEASURED_ROWS))
+    if not first:
+        return
+    columns = list(zip(*first, strict=True))
+    numeric = [all(isinstance(value, int | float | None) for value in column) for column in columns]
+    head = [names] if names else []
+    widths = [max(_width(_cell(value)) for value in column) for column in zip(*head, *first, strict=True)]
+    for row in chain(head, first, rest):
+        cells = [_cell(value) for value in row]
+        pads = [" " * (width - _width(cell)) for cell, width in zip(cells, widths, strict=True)]
+        yield "  ".join(
+            pad + cell if right else cell + pad for cell, pad, right in zip(cells, pads, numeric, strict=True)
+        )
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, float):
+        return f"{value:.6g}"
+    if value is None or isinstance(value, str):
+        return escaping.printable(value or "")
+    return shortened(escaping.to_json(escaping.jsonable(value)))
+
+
+def shortened(text: str) -> str:
+    return text if len(text) <= _WIDEST_CELL else f"{text[: _WIDEST_CELL - 3]}..."
+
+
+def _width(text: str) -> int:
+    if text.isascii():
+        return len(text)
+    from rich.cells import cell_len
+
+    return cell_len(text)
