@@ -13,7 +13,13 @@ from tools.bench.vectors import VectorSet
 @dataclass(frozen=True)
 class Build:
     seconds: float
+    cpu_seconds: float
     cached: bool
+
+    def __str__(self) -> str:
+        # A build that shared its cores with other work looks slower than it is, and this is how to tell.
+        busy = f"kept {self.cpu_seconds / self.seconds:.1f} cores busy"
+        return f"{busy}; cached: timed in an earlier run" if self.cached else busy
 
 
 def obtain(peer: Peer, vectors: VectorSet, cache: Path | None) -> Build:
@@ -24,17 +30,17 @@ def obtain(peer: Peer, vectors: VectorSet, cache: Path | None) -> Build:
     record = folder / "build.json"
     if record.exists():
         peer.load(folder)
-        return Build(json.loads(record.read_text())["seconds"], cached=True)
+        return Build(**json.loads(record.read_text()), cached=True)
     build = _build(peer, vectors)
     folder.mkdir(parents=True, exist_ok=True)
     peer.save(folder)
     # Written last, so that an interrupted save is not taken for an index.
-    record.write_text(json.dumps({"seconds": build.seconds}))
+    record.write_text(json.dumps({"seconds": build.seconds, "cpu_seconds": build.cpu_seconds}))
     return build
 
 
 def _build(peer: Peer, vectors: VectorSet) -> Build:
     points = peer.prepare_points(vectors.base)
-    start = time.perf_counter()
+    start, cpu_start = time.perf_counter(), time.process_time()
     peer.build(points)
-    return Build(time.perf_counter() - start, cached=False)
+    return Build(time.perf_counter() - start, time.process_time() - cpu_start, cached=False)

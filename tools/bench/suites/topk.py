@@ -40,7 +40,7 @@ def _run_set(options: Options, report: Report, vectors: VectorSet) -> dict[str, 
     for peer in _peers(options, report, vectors):
         build = cache.obtain(peer, vectors, options.cache)
         target = BUILD.get(vectors.name) if isinstance(peer, FaissHNSW) else None
-        notes = peer.recipe + ("; cached: timed in an earlier run" if build.cached else "")
+        notes = f"{peer.recipe}; {build}"
         report.compare(f"{vectors.name}: build, s", [our_build], peer.name, [build.seconds], target, notes)
         sweeps.append(Sweep(peer, vectors))
 
