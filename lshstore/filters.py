@@ -9,6 +9,7 @@ import numpy as np
 from lshstore.errors import InvalidInputError
 from lshstore.limits import MAX_NESTING
 from lshstore.names import choice
+from lshstore.payloads import is_collection
 
 # Values compare only within a kind, so True is not 1.
 NOTHING, TRUTH, NUMBER, TEXT, BYTES = range(5)
@@ -89,14 +90,15 @@ def _test(field: str, name: str, operand: Any) -> Test:
         return Test(field, order=name, bound=bound)
     if name in ("$eq", "$ne"):
         operand = [operand]
-    elif not isinstance(operand, list | tuple | set | frozenset | range | np.ndarray):
+    elif isinstance(operand, Mapping | bytearray) or not is_collection(operand):
         raise InvalidInputError(f"{name} (under {field!r}) takes a list, not {type(operand).__name__}.")
     values = (_value(field, value) for value in operand)
     return Test(field, frozenset(v for v in values if v[1] == v[1]), negated=name in ("$ne", "$nin"))  # NaN: nothing
 
 
 def _value(field: str, value: Any) -> Value:
-    value = value.item() if isinstance(value, np.generic) else value
+    if isinstance(value, np.generic) and value.dtype.kind not in "mM":  # as numbers, times lose their unit
+        value = value.item()
     for plain, kind in _KINDS.items():
         if isinstance(value, plain):
             return kind, value

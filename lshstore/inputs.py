@@ -1,5 +1,6 @@
 """Cut whatever collection of points a user brings into blocks that fit in memory."""
 
+import math
 from collections.abc import Iterable, Iterator, Mapping
 from itertools import islice
 from typing import Any
@@ -8,9 +9,18 @@ import numpy as np
 
 from lshstore.errors import InvalidInputError
 from lshstore.packed import Array
+from lshstore.payloads import is_collection
 
 _BLOCK_ITEMS = 1 << 21  # numbers, or characters
 _BLOCK_ROWS = 1 << 15
+_SIZED = (str, bytes, bytearray, list, tuple, set, frozenset)
+_REFILLED = (np.ndarray, bytearray, list, set)  # a generator may fill one of these again and again
+
+
+class _Densified(np.ndarray):
+    """Rows of a sparse matrix. A metric of sets reads them as their columns, and not as their values."""
+
+    was_sparse = True
 
 
 def blocks(points: Any) -> Iterator[Array | list[Any]]:
@@ -32,16 +42,15 @@ def blocks(points: Any) -> Iterator[Array | list[Any]]:
     step = min(_BLOCK_ROWS, _BLOCK_ITEMS // max(1, int(np.prod(points.shape[1:]))) + 1)
     for start in range(0, points.shape[0], step):
         block = points[start : start + step]
-        yield block.toarray() if hasattr(block, "toarray") else block
+        yield block.toarray().view(_Densified) if hasattr(block, "toarray") else block
 
 
 def _gathered(points: Iterable[Any]) -> Iterator[list[Any]]:
     block: list[Any] = []
-    size = 0
+    size, lazy = 0, not isinstance(points, list | tuple)
     for point in points:
-        # A generator may fill one array again and again.
-        block.append(point.copy() if isinstance(point, np.ndarray | bytearray) else point)
-        size += len(point) if isinstance(point, str | bytes | list | tuple | set) else getattr(point, "size", 1)
+        block.append(point.copy() if lazy and isinstance(point, _REFILLED) else point)
+        size += len(point) if isinstance(point, _SIZED) else math.prod(getattr(point, "shape", ()))
         if size >= _BLOCK_ITEMS or len(block) == _BLOCK_ROWS:
             yield block
             block, size = [], 0
@@ -54,10 +63,10 @@ class Beside:
 
     def __init__(self, name: str, values: Any) -> None:
         self._name, self._taken = name, 0
-        if values is not None and (isinstance(values, str | bytes | Mapping | set) or not hasattr(values, "__iter__")):
+        if values is not None and (isinstance(values, Mapping | set | frozenset) or not is_collection(values)):
             raise InvalidInputError(f"`{name}` must list one for each point, but is one {type(values).__name__}.")
-        if hasattr(values, "columns") and hasattr(values, "to_dict"):  # a data frame would iterate over its columns
-            values = values.to_dict("records")
+        if values is not None and hasattr(values, "columns") and hasattr(values, "to_dict"):
+            values = values.to_dict("records")  # a data frame would iterate over its columns
         self._values = None if values is None else iter(values)
 
     def take(self, count: int) -> list[Any] | None:

@@ -14,6 +14,7 @@ Id = int | str
 NO_PAYLOAD = b"\xc0"
 # File names that are not UTF-8 reach Python with lone surrogates, and make good ids.
 TEXT_ERRORS = "surrogatepass"
+_SCALARS = frozenset((int, float, bool, type(None)))
 
 
 def pack(value: Any) -> bytes:
@@ -69,6 +70,8 @@ def _least_size(payload: Any) -> int:
         below: list[Any] = []
         nested = False
         for value in level:
+            if type(value) in _SCALARS:
+                continue
             if isinstance(value, str | bytes | bytearray):
                 size += len(value)
             elif isinstance(value, dict | list | tuple):
@@ -81,6 +84,9 @@ def _least_size(payload: Any) -> int:
                     below += value.values()
             elif isinstance(value, np.ndarray):
                 size += value.size
+            elif isinstance(value, Mapping):
+                nested = True
+                below += [*value, *value.values()]
         if not nested:
             return size
         level = below
@@ -100,9 +106,14 @@ def plain_id(value: object) -> Id:
     raise ValueError(f"has an id of type {type(value).__name__}, but an id is an int or a str")
 
 
+def is_collection(values: Any) -> bool:
+    """Whether it lists several things. A text, and an array with no axis, are one."""
+    return hasattr(values, "__iter__") and not isinstance(values, str | bytes) and getattr(values, "ndim", 1) != 0
+
+
 def plain_ids(values: Any) -> list[Id]:
     """The ids that a call looks up."""
-    if isinstance(values, str | bytes) or not hasattr(values, "__iter__"):
+    if not is_collection(values):
         raise InvalidInputError(f"Expected a collection of ids, but got one {type(values).__name__}.")
     try:
         return [plain_id(value) for value in (values.tolist() if isinstance(values, np.ndarray) else values)]

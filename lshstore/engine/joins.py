@@ -1,6 +1,7 @@
 """The searches about all points: `pairs`, `closest_pairs` and `clusters`."""
 
 import math
+import sys
 import warnings
 from collections.abc import Iterator
 from typing import Any
@@ -28,8 +29,16 @@ def _warn_if_quadratic(reader: Reader, engine: Engine, radius: float) -> None:
             f"The tables promise nothing at radius {radius:g}, so the search for pairs is exact, and may take time "
             "quadratic in the number of points. Make or rebuild the index with that `r` to avoid it.",
             RuntimeWarning,
-            stacklevel=2,
+            stacklevel=_depth_of_caller(),
         )
+
+
+def _depth_of_caller() -> int:
+    """So that a warning points at the user's line, and Python shows it once for each such line."""
+    frame, depth = sys._getframe(1), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("lshstore."):
+        frame, depth = frame.f_back, depth + 1
+    return depth
 
 
 def _joined(reader: Reader, engine: Engine, radius: float, groups: Array | None = None) -> Iterator[Pairs]:

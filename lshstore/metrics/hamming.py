@@ -6,7 +6,7 @@ import numpy as np
 
 from lshstore.errors import bad_row
 from lshstore.metrics.base import Block, Metric, each
-from lshstore.metrics.vectors import as_numbers, is_matrix
+from lshstore.metrics.vectors import as_numbers, is_array, is_matrix
 from lshstore.native.memory import copy, popcount, read
 from lshstore.packed import Array, Packed
 from lshstore.settings import Settings
@@ -75,6 +75,8 @@ class Hamming(Metric):
     def query(self, point: Any) -> bytes:
         if type(point) is np.ndarray and point.shape == self._shape and point.dtype is _UINT8:
             return point.tobytes()
+        if type(point) is bytes and (len(point),) == self._shape:
+            return point
         return super().query(point)
 
     def encode(self, block: Block, first: int = 0, stored: bool = True) -> Packed:
@@ -83,8 +85,8 @@ class Hamming(Metric):
                 return Packed.of_matrix(self._packed(np.asarray(block)))
             except ValueError:
                 pass  # row by row, to name the one at fault
-        elif isinstance(block, np.ndarray) and block.shape[1:] == () and block.dtype.kind in "iu" and self.dim == 64:
-            return Packed.of_matrix(block.astype(">u8").reshape(-1, 1))
+        elif self.dim == 64 and is_array(block, 1, "iu"):
+            return Packed.of_matrix(np.asarray(block).astype(">u8").reshape(-1, 1))
         return each(self._one, block, first)
 
     def _one(self, point: Any) -> bytes:
@@ -101,10 +103,10 @@ class Hamming(Metric):
             point = bytes.fromhex(digits.ljust(2 * self.width, "0"))
         if not isinstance(point, _BYTES):
             return self._packed(as_numbers(point)[None]).tobytes()
-        if len(point := bytes(point)) != self.width:
-            raise ValueError(f"has {len(point)} bytes, but {self.dim} bits take {self.width}")
-        self._check_padding(point[-1])
-        return point
+        if len(raw := bytes(point)) != self.width:
+            raise ValueError(f"has {len(raw)} bytes, but {self.dim} bits take {self.width}")
+        self._check_padding(raw[-1])
+        return raw
 
     def _packed(self, rows: Array) -> Array:
         length = rows.shape[1]

@@ -3,7 +3,7 @@
 import re
 import struct
 import unicodedata
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sized
 from typing import Any
 
 import numpy as np
@@ -140,9 +140,17 @@ def _member(value: object) -> bytes:
 def _record(point: Any) -> bytes:
     if isinstance(point, str):
         return _text_record(point)
-    if isinstance(point, bytes | bytearray | Mapping) or not isinstance(point, Iterable):
+    if hasattr(point, "tocoo"):
+        if point.shape[:-1] not in ((), (1,)):
+            raise ValueError(f"has the shape {point.shape}, but a point is one row")
+        point = point.nonzero()[-1].tolist()
+    elif isinstance(point, np.ndarray):
+        if point.ndim != 1:
+            raise ValueError(f"is an array of the shape {point.shape}, but a point is a text or a set")
+        point = point.tolist() if point.dtype.kind in "iuUS" else point
+    if isinstance(point, bytes | bytearray | memoryview | Mapping) or not isinstance(point, Iterable):
         raise ValueError(f"is of type {type(point).__name__}, but a point is a text or a set")
-    if hasattr(point, "__len__") and len(point) > MAX_POINT_BYTES // _MEMBER.size:
+    if isinstance(point, Sized) and len(point) > MAX_POINT_BYTES // _MEMBER.size:
         raise ValueError(_TOO_LARGE)
     if len(record := _HEADERS[m.SET] + b"".join(sorted(set(map(_member, point))))) > MAX_POINT_BYTES:
         raise ValueError(_TOO_LARGE)
@@ -166,7 +174,8 @@ class Jaccard(Metric):
         return self._parameters
 
     def encode(self, block: Block, first: int = 0, stored: bool = True) -> Packed:
-        points = each(_record, block, first)
+        # A row of a sparse matrix is the set of the columns where it is not zero.
+        points = each(_record, list(map(np.flatnonzero, block)) if hasattr(block, "was_sparse") else block, first)
         if (empty := _count_members(self._address, *points)) >= 0:
             raise bad_row(first + empty, "is empty, so its similarity to anything is undefined")
         return points

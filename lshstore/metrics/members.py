@@ -51,7 +51,7 @@ def _hash_set(point: int, size: int, out: Pointer, room: int) -> int:
 def _hash_text(parameters: Pointer, place: int, size: int, out: Pointer, room: int) -> int:
     text, length, last = pointer(room, np.uint8), 0, 0
     for i in range(size):
-        byte = np.int64(_FOLDED[read(place + i, np.uint8)])
+        byte = _FOLDED[read(place + i, np.uint8)] + 0  # as an int64
         text[length] = byte
         length += (byte != _BLANK) | (last != _BLANK)
         last = byte

@@ -118,8 +118,13 @@ def as_numbers(point: Any) -> Array:
     return numbers.reshape(-1)
 
 
+def is_array(block: Block, axes: int, kinds: str) -> bool:
+    """Whether it can be taken whole. Masked arrays go row by row, to name the one at fault."""
+    return isinstance(block, np.ndarray) and block.ndim == axes and block.dtype.kind in kinds and not np.ma.isMA(block)
+
+
 def is_matrix(block: Block) -> bool:
-    return type(block) in (np.ndarray, np.memmap) and np.ndim(block) == 2 and np.asarray(block).dtype.kind in "biuf"
+    return is_array(block, 2, "biuf")
 
 
 class VectorMetric(Metric):
@@ -146,7 +151,8 @@ class VectorMetric(Metric):
         if type(point) is np.ndarray and point.shape == self._shape:
             if point.dtype is _FLOAT64 and abs(point).max() < 1e38:
                 point = point.astype(_FLOAT32)
-            if point.dtype == _FLOAT32 and _is_plain(query := point.tobytes()):
+            query: bytes = point.tobytes()
+            if point.dtype == _FLOAT32 and _is_plain(query):
                 return query
         return super().query(point)
 
