@@ -4,6 +4,7 @@ import math
 import numbers
 import re
 import secrets
+from collections.abc import Callable
 from dataclasses import dataclass, field, fields
 from typing import Any
 
@@ -48,6 +49,7 @@ class Settings:
     rungs: list[dict[str, Any]] = field(default_factory=list)
     rotation: dict[str, Any] | None = None  # the adaptive family's
     planned_from: int = 0  # how many points the plan saw
+    embedding: dict[str, Any] | None = None  # the norm's map into Euclidean space: see metrics/ellipsoid.py
 
     @property
     def family_name(self) -> str:
@@ -73,13 +75,13 @@ class Settings:
         return options | {"facets": None if self.facets is None else self.facets.tolist()}
 
 
-OPTIONS = tuple(f.name for f in fields(Settings))[:-3]
+OPTIONS = tuple(f.name for f in fields(Settings))[:-4]
 
 
 def whole(name: str, value: Any, least: int, most: int) -> int:
     if type(value) is not int and (isinstance(value, bool) or not isinstance(value, numbers.Integral)):
         raise InvalidInputError(f"`{name}` must be a whole number, not {value!r}.")
-    if not least <= value <= most:
+    if not least <= int(value) <= most:
         raise InvalidInputError(f"`{name}` must be from {least:,} to the limit of {most:,}, not {value}.")
     return int(value)
 
@@ -101,7 +103,7 @@ def checked(**given: Any) -> Settings:
     for name in given:
         names.choice("a setting", name, OPTIONS)
     metric = names.choice("a metric", given["metric"], tuple(names.METRICS))
-    checks = {
+    checks: dict[str, Callable[[Any], Any]] = {
         "dim": lambda value: whole("dim", value, 1, limits.MAX_DIM),
         "r": lambda value: real("r", value, 0),
         "c": lambda value: real("c", value, 1),
@@ -121,7 +123,10 @@ def checked(**given: Any) -> Settings:
     }
     values = {name: checks[name](value) if name in checks else value for name, value in given.items()}
     _fit_metric(metric, values)
-    settings = Settings(**{"seed": secrets.randbits(63), **values})
+    if "facets" in values:
+        values["embedding"] = names.metric_class(metric).embedding_of(values["facets"])
+    values.setdefault("seed", secrets.randbits(63))
+    settings = Settings(**values)
     _check_tables(settings)
     return settings
 
@@ -170,11 +175,14 @@ def _shingle(value: Any) -> str:
 
 def _facets(value: Any) -> Array:
     try:
-        facets = np.array(value, np.float64, order="C")
-    except (TypeError, ValueError):
+        facets = np.asarray(value.toarray() if hasattr(value, "toarray") else value)
+        facets = facets.astype(np.float64, order="C") if facets.dtype.kind in "biufO" else np.empty(0)
+    except (TypeError, ValueError, OverflowError):
         facets = np.empty(0)
     if facets.ndim != 2 or not facets.size or not np.isfinite(facets).all():
         raise InvalidInputError("`facets` must be a matrix of finite numbers, with a row for each facet.")
+    if facets.nbytes > limits.MAX_PARAMETER_BYTES:
+        raise InvalidInputError(f"`facets` is over the limit of {limits.MAX_PARAMETER_BYTES >> 30} GiB.")
     return facets
 
 

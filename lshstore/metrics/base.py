@@ -88,6 +88,7 @@ class Metric(ABC):
         return distances
 
     def farthest(self) -> float:
+        """For the planner: the greatest distance that the family sees."""
         return self.largest
 
     def measure_ns(self) -> float:
@@ -106,7 +107,7 @@ class Metric(ABC):
         return int(self._space[0].ctypes.data)
 
     def all_distances(self, points: Packed) -> Array:
-        """The distance of every pair of these points: (0, 1), (0, 2), ..., (1, 2), ..."""
+        """For the planner: how far apart the family sees each pair of points: (0, 1), (0, 2), ..., (1, 2), ..."""
         return _all_distances(self.space, *points)
 
 
