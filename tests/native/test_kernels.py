@@ -1,0 +1,114 @@
+"""The parts that kernels are made of, each wrapped in a kernel and held to NumPy or the standard library."""
+
+import threading
+import zlib
+
+import numpy as np
+import pytest
+from scipy.linalg import hadamard
+
+from lshstore.native import lanes as v
+from lshstore.native import memory as m
+from lshstore.native.checksum import crc32, mix
+from lshstore.native.jit import kernel
+from lshstore.native.projections import project
+from lshstore.native.sorting import keep_least, ordered, sort
+from lshstore.native.threads import in_parts
+
+
+def signed(number):
+    return (number + 2**63) % 2**64 - 2**63
+
+
+def test_word_operations_wrap_as_64_bits_do(rng):
+    @kernel
+    def run(a, b):
+        counts = m.popcount(a), m.leading_zeros(a), m.trailing_zeros(a)
+        return counts, (m.swap_bytes(a), m.shift_right(a, 7), m.times(a, b), m.plus(a, b)), mix(a)
+
+    for a in [0, 1, -1, 2**63 - 1, -(2**63), *rng.integers(-(2**63), 2**63, 50).tolist()]:
+        b, text = int(rng.integers(-(2**63), 2**63)), f"{a % 2**64:064b}"
+        counts, words, _ = run(a, b)
+        assert counts == (text.count("1"), 64 - len(text.lstrip("0")), 64 - len(text.rstrip("0")))
+        swapped = int.from_bytes((a % 2**64).to_bytes(8), "little")
+        assert words == tuple(map(signed, (swapped, a % 2**64 >> 7, a * b, a + b)))
+    assert run(signed(0x9E3779B97F4A7C15), 0)[2] == signed(0xE220A8397B1DCDAF)  # SplitMix64's first output from 0
+
+
+def test_crc32_is_zlibs_at_any_length_and_alignment(rng):
+    run, data = kernel(lambda data, skip, size: crc32(m.address(data) + skip, size, 77)), rng.bytes(100)
+    for size in range(40):
+        assert run(data, size % 9, size) == zlib.crc32(data[size % 9 :][:size], 77)
+
+
+def test_sorting_and_the_order_of_floats(rng):
+    @kernel
+    def run(floats):
+        keys = np.empty(len(floats), np.int64)
+        for i in range(len(floats)):
+            keys[i] = ordered(floats[i]) << 32 | i
+        sort(m.pointer(m.address(keys), np.int64), len(keys))
+        return keys
+
+    for count in (0, 1, 2, 13, 100, 5000):
+        floats = rng.choice([np.inf, -np.inf, 0, 1e-42, *rng.normal(size=50)], count).astype(np.float32)
+        assert (run(floats) & 0xFFFFFFFF).tolist() == floats.argsort(kind="stable").tolist()
+
+
+def test_keep_least_keeps_the_least_in_their_order(rng):
+    @kernel
+    def run(keys, items, wanted, slack):
+        return keep_least(
+            m.pointer(m.address(keys), np.int32), m.pointer(m.address(items), np.int64), len(items), wanted, slack
+        )
+
+    for _ in range(500):
+        count, wanted, slack = rng.integers([1, 1, 0], [200, 60, 5]).tolist()
+        spread = rng.choice([1, 10, 2**31 - 1])
+        given = rng.integers(-spread, spread, count)
+        keys, items = np.append(given, np.zeros(v.LANES)).astype(np.int32), np.arange(count)
+        kept, highest = run(keys, items, wanted, slack)
+        assert min(wanted, count) <= kept <= wanted + slack and keys[:kept].max() <= highest
+        assert sorted(keys[:kept]) == sorted(given)[:kept]
+        assert (given[items[:kept]] == keys[:kept]).all() and (np.diff(items[:kept]) > 0).all()
+
+
+def test_lanes_work_as_arrays_do(rng):
+    @kernel
+    def run(floats, ints):
+        a, b = v.load_floats(m.address(floats)), v.load_floats(m.address(floats) + 64)
+        i, j = v.load_ints(m.address(ints)), v.load_ints(m.address(ints) + 64)
+        reals, wholes = np.empty((5, 16), np.float32), np.empty((5, 16), np.int32)
+        for row, lanes in enumerate(
+            (a * b + a - v.floats(np.float32(2)), v.least(a, b), v.greatest(a, b), v.to_floats(i), v.hadamard16(a))
+        ):
+            v.store(m.address(reals) + 64 * row, lanes)
+        for row, words in enumerate(
+            ((i * j + i) ^ (j & i) << v.ints(np.int32(3)), v.least(i, j), v.popcounts(i), v.to_ints(a), v.as_ints(a))
+        ):
+            v.store(m.address(wholes) + 64 * row, words)
+        return reals, wholes, v.below(a, b), v.total(a)
+
+    floats, ints = 99 * rng.normal(size=(2, 16)).astype(np.float32), rng.integers(-(2**31), 2**31, (2, 16), np.int32)
+    (a, b), (i, j), (reals, wholes, below, total) = floats, ints, run(floats, ints)
+    assert np.array_equal(reals[:4], [a * b + a - 2, np.minimum(a, b), np.maximum(a, b), i.astype(np.float32)])
+    assert np.allclose(reals[4], hadamard(16) @ a, atol=1e-3) and total == pytest.approx(a.sum(), abs=1e-3)
+    ones = [(n % 2**32).bit_count() for n in i.tolist()]
+    assert np.array_equal(wholes, [(i * j + i) ^ (j & i) << 3, np.minimum(i, j), ones, a.astype(int), a.view(np.int32)])
+    assert below == (a < b) @ 2 ** np.arange(16)
+
+
+@pytest.mark.parametrize(("count", "dim", "width"), [(1, 1, 1), (17, 7, 257), (33, 64, 5)])
+def test_a_product_is_the_same_bits_in_any_batch(rng, count, dim, width):
+    vectors, directions = rng.normal(size=(count, dim)).astype("f4"), rng.normal(size=(dim, width)).astype("f4")
+    products = project(vectors, directions)
+    assert np.allclose(products, vectors.astype(float) @ directions, rtol=0, atol=1e-12)
+    assert np.array_equal(products, [project(row[None], directions)[0] for row in vectors])
+
+
+def test_parts_come_back_in_order_and_an_error_leaves_no_thread():
+    assert in_parts(lambda start, stop: (start, stop), 10, 4, threads=3) == [(0, 4), (4, 8), (8, 10)]
+    before = threading.active_count()
+    with pytest.raises(ZeroDivisionError):
+        in_parts(lambda start, _: 1 / (start - 2), 50, 1, threads=3)
+    assert threading.active_count() <= before
