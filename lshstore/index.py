@@ -246,9 +246,25 @@ class Index:
         among: Among = None,
     ) -> list[Hits]:
         """`query` for each point, from one snapshot, on all cores unless `threads` says otherwise."""
+        return self._query_share(
+            points, k, 1.0, recall=1.0 if exact else recall, threads=threads, where=where, among=among
+        )
+
+    def _query_share(
+        self,
+        points: Any,
+        k: int,
+        share: float,
+        *,
+        recall: float = 0.9,
+        threads: int | None = None,
+        where: Where = None,
+        among: Among = None,
+    ) -> list[Hits]:
+        """`query_many` on a shard with that share of the points, with the effort that the merged answer needs."""
         k, recall = _effort(k, recall)
         threads = None if threads is None else whole("threads", threads, 1, 4096)
-        return self._read(searching.top_many, points, k, 1.0 if exact else recall, where, among, threads)
+        return self._read(searching.top_many, points, k, recall, where, among, threads, share)
 
     def near(self, point: Any, *, where: Where = None, among: Among = None) -> Hit | None:
         """A point within c·r, or None. If one lies within r, None has probability at most `delta`."""

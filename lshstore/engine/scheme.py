@@ -32,7 +32,7 @@ class Allowed:
         self.count = int(np.count_nonzero(mask))
         self._bits = np.packbits(mask, bitorder="little")
         self.address: int = self._bits.ctypes.data
-        self.uses = 0
+        self.spent = 0.0  # nanoseconds that preparing would have saved so far
         self.prepared: Any = None  # what a scheme has worked out, for a filter that is used again
 
     @cached_property
@@ -99,8 +99,17 @@ class Scheme:
         return self.exact(reader, query, k, math.inf, allowed)
 
     def nearest_many(
-        self, reader: Reader, queries: Packed, k: int, recall: float, allowed: Allowed | None, threads: int | None
+        self,
+        reader: Reader,
+        queries: Packed,
+        k: int,
+        recall: float,
+        allowed: Allowed | None,
+        threads: int | None,
+        share: float = 1.0,
     ) -> list[Hits]:
+        """`share` says that the answers will be merged with other shards', of whose points these are that share."""
+
         def answer(start: int, stop: int) -> list[Hits]:
             return [self.nearest(reader, query, k, recall, allowed) for query in queries.part(start, stop).strings()]
 

@@ -51,7 +51,15 @@ def top(reader: Reader, engine: Engine, point: Any, k: int, recall: float, where
 
 
 def top_many(
-    reader: Reader, engine: Engine, points: Any, k: int, recall: float, where: Any, among: Any, threads: int | None
+    reader: Reader,
+    engine: Engine,
+    points: Any,
+    k: int,
+    recall: float,
+    where: Any,
+    among: Any,
+    threads: int | None,
+    share: float,
 ) -> list[Hits]:
     allowed = None
     if where is not None or among is not None:
@@ -65,7 +73,7 @@ def top_many(
             continue
         queries = engine.metric.encode(block, len(answers), stored=False)
         if recall < 1:
-            answers += engine.scheme.nearest_many(reader, queries, k, recall, allowed, threads)
+            answers += engine.scheme.nearest_many(reader, queries, k, recall, allowed, threads, share)
         else:
             answers += _exact_many(reader, engine, queries.strings(), k, allowed, threads)
     return answers
@@ -121,7 +129,5 @@ def match(reader: Reader, engine: Engine, point: Any, radius: Any) -> Hit | None
     radius = radius_for(engine, radius)
     if not engine.has_shape:
         return None
-    query = engine.metric.encode([point]).data.tobytes()
-    if engine.metric.has_dim:
-        query = engine.metric.query(engine.metric.decode(query))
+    query = engine.metric.as_queries(engine.metric.encode([point])).data.tobytes()
     return next(iter(engine.scheme.within(reader, query, radius, bound_for(radius), None)), None)

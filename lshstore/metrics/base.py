@@ -67,6 +67,10 @@ class Metric(ABC):
         except InvalidInputError as error:
             raise InvalidInputError(f"The query {error._cause}.") from None
 
+    def as_queries(self, points: Packed) -> Packed:
+        """Stored points in the form of queries."""
+        return points
+
     def vectors(self, points: Packed) -> Array:
         """What families of vectors hash: a float32 row for each point or query."""
         raise NotImplementedError

@@ -187,6 +187,9 @@ class VectorMetric(Metric):
     def decode(self, point: bytes) -> Array:
         return np.frombuffer(point, self.dtype).copy()
 
+    def as_queries(self, points: Packed) -> Packed:
+        return Packed.of_matrix(points.matrix(self.dtype).astype(_FLOAT32, copy=False))
+
     def vectors(self, points: Packed) -> Array:
         dtype = _FLOAT32 if points.offsets[1] == 4 * self.dim else self.dtype
         return points.matrix(dtype).astype(_FLOAT32, copy=False)

@@ -7,11 +7,13 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.extending import lower_builtin, models, register_model, type_callable
 
 from lshstore.native.memory import I16, I32, I64, call_llvm, intrinsic, load_at
+from lshstore.packed import Array
 
 Vector = Any
 
@@ -135,3 +137,11 @@ def _hadamard(builder: Any, vector: Any) -> Any:
 
 total = _unary(types.float32, _FLOATS, _total)
 hadamard16 = _unary(_FLOATS, _FLOATS, _hadamard)  # unscaled
+
+
+def in_blocks(records: Array) -> Array:
+    """Rows of 32-bit words, laid out so that one vector holds the same word of 16 rows. Zeros fill the last block."""
+    count, words = records.shape
+    blocks = np.zeros((-(-count // LANES) * LANES, words), np.uint32)
+    blocks[:count] = records
+    return np.ascontiguousarray(blocks.reshape(-1, LANES, words).transpose(0, 2, 1))

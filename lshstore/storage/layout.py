@@ -87,12 +87,15 @@ SLOT_ENTRIES = 128  # in one part
 SLOT_LOAD = 40  # rows for each slot
 
 # An adaptive table's cell: a header, then blocks of 16 entries, stored word by word so that vectors can read them.
-# The header (entries, radius, zeros) brings the blocks of a value that has its own pages to a cache line's edge.
+# The header is a checksum of the rest, the cell's size, its radius, and zeros that bring the blocks of a value with
+# pages of its own to a cache line's edge. As in a slot, the newest entries are in part 0, and full parts follow.
 CELL_HEADER = 48
+CELL_SIZE_AT, CELL_RADIUS_AT = 4, 8
 CELL_BLOCK = 16
+CELL_ENTRIES = 1024  # in one part
 
-# Keys of LEARNED.
-CALIBRATION, CENTRES = 0, 1
+# The numbers in the keys of LEARNED. The centres come in parts, so that moving one rewrites few.
+CALIBRATION, REGIONS, CENTRES = range(3)
 CENTRES_IN_PART = 32
 
 FIELD_BLOCK_BITS = 12  # a value of FIELDS lists the rows of one block of 4,096

@@ -1,0 +1,209 @@
+"""Turn `recall` into a number of cells to probe and a number of points to measure.
+
+Stored points serve as queries, each left out. One traced search of each shows how many of its true k nearest every
+pair of those two numbers would have found. The means are stored, and fade as the data changes; a query takes the
+cheapest pair whose mean, less a margin, is the recall asked.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lshstore.engine import measuring as m
+from lshstore.engine.adaptive.probing import scan_cells, start_scan
+from lshstore.engine.adaptive.sweeping import sweep_or_scan
+from lshstore.engine.measuring import begin, rank
+from lshstore.families.adaptive import directory as d
+from lshstore.families.adaptive import embedding as e
+from lshstore.families.adaptive import sketches as s
+from lshstore.families.adaptive.directory import cell_of, route, route_room
+from lshstore.families.adaptive.embedding import Embedding
+from lshstore.families.adaptive.sketches import aim_bits, restart
+from lshstore.native.jit import inner, kernel
+from lshstore.native.lanes import LANES, below, ints, load_ints
+from lshstore.native.memory import Pointer, address, keep, pointer, popcount
+from lshstore.native.sorting import INT32_MAX
+from lshstore.packed import Array
+from lshstore.storage import view as v
+from lshstore.storage.reader import fields
+
+QUERIES = 1200  # for a calibration from nothing
+FADING = 8  # a measurement's weight is exp(-FADING × the share of the points that have changed since)
+
+KS = np.array([1, 2, 3, 4, 5, 7, 10, 14, 20, 28, 40, 55, 75, 100])
+PROBES = np.array([1, 2, 3, 4, 5, 6, 8, 10, 13, 16, 20, 26, 34, 45, 64, 90, 128, 192, 288, 448, 768, 1280, 2304, 4096])
+SHORTLISTS = np.array([1, 2, 4, 6, 10, 14, 20, 28, 40, 56, 80, 110, 150, 200, 280, 400, 600, 900, 1400, 2048])
+
+_NEIGHBOURS = 128  # a few more than the largest k, since any point that ties with the k-th is as good
+_TRUTH_HOPE = 2.7
+_TABLE = 1024
+_STANDARD_ERRORS = 2.0
+_ALLOWANCE = 0.006  # real queries are a little harder than points that helped to place the centres
+
+
+class Effort(NamedTuple):
+    probes: float  # cells; a fraction is a share of the last
+    shortlist: int  # entries whose points are measured
+
+
+@inner
+def _least_keys(scan: int, table: Array, own: int, keys: Array) -> None:
+    """Each neighbour's least key in the shortlist. `table` maps a row's low bits to (row + 1, its place)."""
+    work = fields(scan)
+    listed, rows = pointer(work[s.KEYS], np.int32), pointer(work[s.ITEMS], np.int64)
+    for i in range(len(keys)):
+        keys[i] = INT32_MAX
+    for i in range(work[s.COUNT]):
+        slot = rows[i] % _TABLE
+        while table[slot, 0] and table[slot, 0] != rows[i] + 1:
+            slot = (slot + 1) % _TABLE
+        if table[slot, 0]:
+            keys[table[slot, 1]] = min(keys[table[slot, 1]], listed[i])
+        if rows[i] == own:
+            listed[i] = INT32_MAX
+    for i in range(LANES):
+        listed[work[s.COUNT] + i] = INT32_MAX
+
+
+@inner
+def _recalls(scan: int, keys: Array, good: Array, out: Array) -> int:
+    """The recall for each of KS and SHORTLISTS. The first `good[i]` neighbours count for KS[i]. Returns those found."""
+    work, hits, found, at = fields(scan), np.zeros(len(SHORTLISTS) + 1, np.int64), 0, 0
+    for i in range(len(KS)):
+        while at < good[i]:
+            if keys[at] != INT32_MAX:
+                key, ahead, first = ints(np.int32(keys[at])), 0, 0
+                for j in range(0, work[s.COUNT], LANES):
+                    ahead += popcount(below(load_ints(work[s.KEYS] + 4 * j), key))
+                for length in SHORTLISTS:
+                    first += length <= ahead
+                hits[first] += 1
+                found += 1
+            at += 1
+        within = 0
+        for j in range(len(SHORTLISTS)):
+            within += hits[j]
+            out[i, j] = min(within, KS[i]) / KS[i]
+    return found
+
+
+@inner
+def _neighbours(search: Array, own: int, table: Array, good: Array) -> int:
+    """Enter a finished search's hits, less the query itself, in `table` and `good`. Returns how many they are."""
+    rank(address(search))
+    rows, distances, count = pointer(search[m.ROWS], np.int64), pointer(search[m.DISTANCES], np.float64), 0
+    for i in range(search[m.COUNT]):
+        if rows[i] != own:
+            slot = rows[i] % _TABLE
+            while table[slot, 0]:
+                slot = (slot + 1) % _TABLE
+            table[slot, 0], table[slot, 1], distances[count] = rows[i] + 1, count, distances[i]
+            count += 1
+    for i in range(len(KS)):
+        good[i] = min(KS[i], count)
+        while good[i] < count and distances[good[i]] <= distances[good[i] - 1]:
+            good[i] += 1
+    keep(search)
+    return count
+
+
+@inner
+def _unvisited(cells: Pointer, count: int, visited: Array) -> int:
+    kept = 0
+    for i in range(count):
+        cell = cell_of(cells[i])
+        cells[kept] = cells[i]
+        kept += visited[cell] == 0
+        visited[cell] = 1
+    return kept
+
+
+@kernel
+def trace(view: int, model: int, groups: Array, rows: Array, points: Array, vectors: Array) -> tuple[Array, Array]:
+    """Over stored points as queries: the sums of the recalls and of their squares; and of the entries scanned."""
+    family = fields(model)
+    sums, entries = np.zeros((2, len(PROBES), len(KS), len(SHORTLISTS))), np.zeros(len(PROBES))
+    recalls, good = np.empty((len(KS), len(SHORTLISTS))), np.empty(len(KS), np.int64)
+    cells = np.empty(PROBES[-1], np.int64)
+    found = pointer(address(cells), np.int64)
+    for q in range(len(rows)):
+        size = points.shape[1]
+        point, vector = address(points) + q * size, address(vectors) + q * vectors.shape[1]
+        search = begin(view, family[e.SPACE], point, size, _NEIGHBOURS + 1, np.inf, 0)
+        sweep_or_scan(address(search), model, point, size, vector, groups, _TRUTH_HOPE)
+        table = np.zeros((_TABLE, 2), np.int64)
+        keys = np.empty(_neighbours(search, rows[q], table, good), np.int64)
+        router, _ = start_scan(view, model, vector, route_room(PROBES[-1]), 0)
+        work, _ = start_scan(view, model, vector, 2 * SHORTLISTS[-1], 0)
+        restart(address(work), SHORTLISTS[-1] + 2)
+        visited, probed, finished = np.zeros(fields(view)[v.SLOTS], np.uint8), 0, False
+        for j in range(len(PROBES)):
+            if not finished:
+                probed = route(address(router), PROBES[j], found)
+                if family[e.OWN]:
+                    aim_bits(address(work), point, size)
+                scan_cells(view, address(work), found, _unvisited(found, probed, visited), 1.0)
+                _least_keys(address(work), table, rows[q], keys)
+                finished = _recalls(address(work), keys, good, recalls) == good[-1] or probed == family[d.CELLS]
+            entries[j] += work[s.SEEN] * min(PROBES[j], family[d.CELLS]) / max(probed, 1)
+            for i in range(len(KS)):
+                for r in range(len(SHORTLISTS)):
+                    sums[0, j, i, r] += recalls[i, r]
+                    sums[1, j, i, r] += recalls[i, r] ** 2
+        keep((router, work))
+    keep(cells)
+    return sums, entries
+
+
+def blended(old: dict[str, Any] | None, weight: float, traces: list[tuple[Array, Array]], count: int) -> dict[str, Any]:
+    """What is stored: the traces of `count` new queries, with the old means at `weight`."""
+    moments, entries = (sum(column) / count for column in zip(*traces, strict=True))
+    new = {"moments": moments, "entries": entries}
+    if old is None:
+        return {name: np.float32(value) for name, value in new.items()} | {"queries": float(count)}
+    means = {name: np.float32(weight * old[name] + (1 - weight) * value) for name, value in new.items()}
+    return means | {"queries": 1 / (weight**2 / old["queries"] + (1 - weight) ** 2 / count)}
+
+
+class Calibration:
+    def __init__(self, embedding: Embedding, stored: dict[str, Any]) -> None:
+        mean, square = stored["moments"].astype(np.float64)
+        error = np.sqrt((square - mean**2).clip(0) / stored["queries"])
+        lower = np.maximum.accumulate(mean - _STANDARD_ERRORS * error)
+        self._recalls = np.concatenate([np.zeros_like(lower[:1]), lower])  # no probes find nothing
+        self._probes, self._entries = np.r_[0, PROBES], np.r_[0, stored["entries"]]
+        self._embedding = embedding
+
+    def cost(self, effort: Effort) -> float:
+        """About how many nanoseconds a search takes."""
+        embedding = self._embedding
+        entries = float(np.interp(effort.probes, self._probes, self._entries))
+        for_cell = 150 * embedding.tables + embedding.size / 2
+        return effort.probes * for_cell + entries * embedding.entry_words / 6 + effort.shortlist * self._for_point()
+
+    def _for_point(self) -> float:
+        return self._embedding.metric.measure_ns()
+
+    def effort(self, k: float, recall: float) -> Effort | None:
+        """The cheapest that reaches the recall, if any does. Past the largest k measured, it scales up."""
+        above = min(int(np.searchsorted(KS, k)), len(KS) - 1)
+        high = self._measured(above, recall)
+        low = self._measured(above - 1, recall) if above and k < KS[above] else high
+        if low is None or high is None:
+            return None
+        if k > KS[-1]:
+            return Effort(high.probes * k / KS[-1], math.ceil(high.shortlist * k / KS[-1]))
+        share = (KS[above] - k) / (KS[above] - KS[above - 1])
+        probes, shortlist = (share * a + (1 - share) * b for a, b in zip(low, high, strict=True))
+        return Effort(float(probes), math.ceil(shortlist))
+
+    def _measured(self, i: int, recall: float) -> Effort | None:
+        wanted = recall + min(_ALLOWANCE, (1 - recall) / 5)
+        efforts = []
+        for shortlist, curve in zip(SHORTLISTS.tolist(), self._recalls[:, i].T, strict=True):
+            if shortlist >= self._embedding.tables * KS[i] and curve[-1] >= wanted:
+                j = int(np.searchsorted(curve, wanted))
+                probes = np.interp(wanted, curve[j - 1 : j + 1], self._probes[j - 1 : j + 1])
+                efforts.append(Effort(float(probes), shortlist))
+        return min(efforts, key=self.cost, default=None)
