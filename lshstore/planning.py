@@ -1,14 +1,16 @@
 """From (n, r, c, delta) to k hashes and L tables."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from lshstore import limits, names
 from lshstore.errors import InvalidInputError
-from lshstore.families.base import Family
+from lshstore.families.base import GUESSED_RADII, Family
 from lshstore.metrics.base import Metric
 from lshstore.packed import Array, Packed
 from lshstore.results import Plan
@@ -17,14 +19,13 @@ from lshstore.settings import Settings
 SAMPLE_SIZE = 1500  # its million pairs show the share of close points down to one in a million
 _SAMPLE_BYTES = 4 << 20
 _USUAL_TABLES = 64
-_MOST_HASHES = 256  # by cost
+_HASHES = np.unique(np.r_[1:256, np.geomspace(256, limits.MAX_HASHES, 40)].astype(np.int64))  # those weighed by cost
 _ENTRY_BYTES = 6.9  # with LMDB's share
 # What a table costs beside its hashing: a look-up for each query, and a share of its room and of its writes.
 _TABLE_NS = 450
 _ENTRY_NS = 4
 # Without a sample, the share of points within x is taken to be (x / typical) to this power: a cautious guess.
 _GUESSED_DIMENSION = 7
-_GUESSED_RADII = 8  # the typical distance, where the metric has none
 
 
 class Distances(NamedTuple):
@@ -36,26 +37,22 @@ class Distances(NamedTuple):
 
 @dataclass(frozen=True)
 class Choice:
-    design: Family
+    design: Family  # sized
     radius: float
-    hashes: int
-    tables: int
-    cost: float
 
     @property
     def success(self) -> float:
-        return 1 - (1 - float(self.design.least_collision(np.array(self.radius))) ** self.hashes) ** self.tables
+        return float(self.design.success(np.array(self.radius)))
 
     def draw(self, rng: np.random.Generator) -> Family:
-        return self.design.draw(rng, self.tables, self.hashes)
+        return self.design.draw(rng, self.design.tables, self.design.hashes)
 
     def plan(self, settings: Settings, n: int) -> Plan:
         p1 = float(self.design.least_collision(np.array(self.radius)))
         p2 = float(self.design.collision(np.array(settings.c * self.radius)))
         rho = math.log(p1) / math.log(p2) if 0 < p2 < 1 and 0 < p1 < 1 else 0.0
-        size = round(_ENTRY_BYTES * n * self.tables)
-        own = dict(self.design.parameters)
-        return Plan(self.design.name, self.hashes, self.tables, p1, p2, rho, self.success, size, own)
+        hashes, tables, own = self.design.hashes, self.design.tables, dict(self.design.parameters)
+        return Plan(self.design.name, hashes, tables, p1, p2, rho, self.success, round(_ENTRY_BYTES * n * tables), own)
 
 
 def measured(metric: Metric, sample: Packed) -> Distances:
@@ -69,21 +66,30 @@ def measured(metric: Metric, sample: Packed) -> Distances:
 
 
 def guessed(metric: Metric, radius: float) -> Distances:
-    typical = metric.typical * metric.farthest() if metric.typical else _GUESSED_RADII * radius or 1.0
+    typical = metric.typical * metric.farthest() if metric.typical else min(GUESSED_RADII * radius, 1e300) or 1.0
     edges = np.linspace(0, 1, 65)
     return Distances(typical * (edges[1:] + edges[:-1]) / 2, np.diff(edges**_GUESSED_DIMENSION))
 
 
-def choose(metric: Metric, settings: Settings, radii: list[float], n: int, sample: Packed | None) -> list[Choice]:
-    """The tables for each radius."""
+def choose(
+    metric: Metric, settings: Settings, radii: list[float], n: int, sample: Packed | None, promised: bool = True
+) -> list[Choice]:
+    """The tables for each radius. Unless delta is `promised`, it is an aim, and missing it is no error."""
     family = names.family_class(settings.family_name)
     sample = sample if sample and sample.size > 1 else None
-    distances = measured(metric, sample) if sample else None
-    choices = [
-        cheapest(family.designs(metric, radius, settings.c, sample), settings, radius, n, distances) for radius in radii
-    ]
-    tables = sum(choice.tables for choice in choices)
-    size = sum(choice.tables * choice.hashes * choice.design.hash_bytes() for choice in choices)
+    promised = promised and not (settings.tables and settings.hashes and settings.delta is None)
+    known: dict[int, tuple[Packed, Distances]] = {}  # it holds each sample, so that no other gets its id
+
+    def fit(r: float, designs: Sequence[Family], points: Packed | None, share: float, tables: int | None) -> Family:
+        if points and points.size > 1 and id(points) not in known:
+            known[id(points)] = points, measured(metric, points)
+        distances = known[id(points)][1] if id(points) in known else guessed(metric, r)
+        own = replace(settings, tables=tables) if tables else settings
+        return cheapest(designs, own, r, max(1, round(n * share)), distances, promised)
+
+    choices = [Choice(family.planned(metric, r, settings.c, sample, partial(fit, r)), r) for r in radii]
+    tables = sum(choice.design.tables for choice in choices)
+    size = sum(design.tables * design.hashes * design.hash_bytes() for design in (choice.design for choice in choices))
     if tables > limits.MAX_TABLES:
         raise InvalidInputError(
             f"The ladder needs {tables:,} tables, over the limit of {limits.MAX_TABLES:,}. "
@@ -97,33 +103,41 @@ def choose(metric: Metric, settings: Settings, radii: list[float], n: int, sampl
     return choices
 
 
-def cheapest(designs: list[Family], settings: Settings, radius: float, n: int, distances: Distances | None) -> Choice:
+def cheapest(
+    designs: Sequence[Family], settings: Settings, radius: float, n: int, distances: Distances, promised: bool
+) -> Family:
     """The design, k and L that keep delta at the least expected cost, or by the textbook."""
-    distances = distances or guessed(designs[0].metric, radius)
     options = [(design, *_options(design, settings, radius, n)) for design in designs]
-    fewest = min(tables.min() for _, _, tables in options)
-    if fewest > limits.MAX_TABLES:
+    fewest = min(needed.min() for _, _, needed in options)
+    most = settings.tables or (limits.MAX_TABLES if settings.textbook else _USUAL_TABLES)
+    if fewest > most and not promised:
+        return max((design.sized(most, settings.hashes or 1) for design in designs), key=partial(_chance, radius))
+    if fewest > (settings.tables or limits.MAX_TABLES):
         raise _refusal(designs, settings, radius, fewest)
-    most = limits.MAX_TABLES if settings.textbook else max(_USUAL_TABLES, fewest)
     choices = []
-    for design, hashes, tables in options:
-        if (usable := tables <= most).any():
-            hashes, tables = hashes[usable], tables[usable]
-            costs = tables if settings.textbook else _costs(design, hashes, tables, n, distances)
+    for design, hashes, needed in options:
+        if (usable := needed <= max(most, fewest)).any():
+            hashes, needed = hashes[usable], needed[usable]
+            tables = np.maximum(needed, settings.tables or 0)
+            costs = needed if settings.textbook and radius else _costs(design, hashes, tables, n, distances)
             best = int(costs.argmin())
-            choices.append(Choice(design, radius, int(hashes[best]), int(tables[best]), float(costs[best])))
-    return min(choices, key=lambda choice: choice.cost)
+            choices.append((costs[best], design.sized(int(tables[best]), int(hashes[best]))))
+    return min(choices, key=lambda choice: choice[0])[1]
+
+
+def _chance(radius: float, design: Family) -> float:
+    return float(design.table_success(np.array(radius)))
 
 
 def _needed(design: Family, radius: float, hashes: Array, delta: float) -> Array:
     """L = ⌈ln δ / ln(1 − p₁ᵏ)⌉, which is infinite where p₁ᵏ is 0."""
     with np.errstate(divide="ignore", over="ignore"):
         exact = math.log(delta) / np.minimum(np.log1p(-(design.least_collision(np.array(radius)) ** hashes)), -0.0)
-    return np.maximum(np.ceil(np.abs(exact)), 1)
+    return np.asarray(np.maximum(np.ceil(np.abs(exact)), 1))
 
 
 def _options(design: Family, settings: Settings, radius: float, n: int) -> tuple[Array, Array]:
-    """Each k that the settings allow, and its L; infinite where that cannot keep delta."""
+    """Each k that the settings allow, and the L that it needs; infinite where none would do."""
     if settings.hashes:
         hashes = np.array([settings.hashes])
     elif settings.textbook and radius:
@@ -131,13 +145,8 @@ def _options(design: Family, settings: Settings, radius: float, n: int) -> tuple
         hashes = np.array([max(1, math.ceil(math.log(n) / -math.log(min(p2, 1 - 1e-15)))) if p2 > 0 else 1])
     else:
         most = min(limits.MAX_HASHES, limits.MAX_PARAMETER_BYTES // _USUAL_TABLES // design.hash_bytes())
-        hashes = np.unique(np.r_[1:_MOST_HASHES, np.geomspace(_MOST_HASHES, limits.MAX_HASHES, 40)].astype(np.int64))
-        hashes = hashes[hashes <= max(1, most)]
-    needed = np.where(hashes <= limits.MAX_HASHES, _needed(design, radius, hashes, settings.miss_rate), np.inf)
-    if not settings.tables:
-        return hashes, needed
-    by_hand = settings.hashes and settings.delta is None
-    return hashes, np.where((needed <= settings.tables) | bool(by_hand), settings.tables, np.inf)
+        hashes = _HASHES[: np.searchsorted(_HASHES, max(1, most), side="right")]
+    return hashes, np.where(hashes <= limits.MAX_HASHES, _needed(design, radius, hashes, settings.miss_rate), np.inf)
 
 
 def _costs(design: Family, hashes: Array, tables: Array, n: int, distances: Distances) -> Array:
@@ -149,10 +158,10 @@ def _costs(design: Family, hashes: Array, tables: Array, n: int, distances: Dist
     return costs
 
 
-def _refusal(designs: list[Family], settings: Settings, radius: float, fewest: float) -> InvalidInputError:
+def _refusal(designs: Sequence[Family], settings: Settings, radius: float, fewest: float) -> InvalidInputError:
     delta, hashes = settings.miss_rate, np.array([settings.hashes or 1])
     needed = min(_needed(design, radius, hashes, delta)[0] for design in designs)
-    if not max(design.least_collision(np.array(radius)) for design in designs) > 0:
+    if radius >= designs[0].metric.farthest():
         advice = f"points that far apart never collide. Choose a radius under {designs[0].metric.farthest():g}"
     elif settings.tables and needed <= limits.MAX_TABLES:
         advice = f"it takes `tables`={needed:.0f} with `hashes`={hashes[0]}. Give that many, or a larger `delta`"
@@ -161,5 +170,6 @@ def _refusal(designs: list[Family], settings: Settings, radius: float, fewest: f
         advice = f"the textbook's plan needs {size}, over the limit. Raise `c` or `delta`, or leave out `textbook`"
     else:
         way = "Give fewer `hashes`" if settings.hashes else "Lower `r`, or leave it out for exact radius search"
-        advice = f"it takes {needed:.3g} tables, over the limit of {limits.MAX_TABLES:,}. {way}, or raise `delta`"
+        size = f"{needed:.3g} tables, over" if math.isfinite(needed) else "more tables than"
+        advice = f"it takes {size} the limit of {limits.MAX_TABLES:,}. {way}, or raise `delta`"
     return InvalidInputError(f"delta = {delta:g} cannot be met at r = {radius:g}: {advice}.")

@@ -20,11 +20,17 @@ _SAMPLE_FOR_FAMILY = 20_000  # a family that learns from its sample gets more th
 _SAMPLE_BYTES = 32 << 20
 _NEIGHBOURS = 10
 _TYPICAL_QUERIES = 32
+_HASHING, _SAMPLING = range(2)
+
+
+def _stream(settings: Settings, purpose: int) -> np.random.Generator:
+    """Not `default_rng(seed)`: points drawn from the same seed would then equal the hash functions' directions."""
+    return np.random.default_rng(np.random.SeedSequence(settings.seed, spawn_key=(0x4C5348, purpose)))
 
 
 def planned(settings: Settings, metric: Metric, radii: list[float], n: int, sample: Packed | None) -> Settings:
     """The settings with a random family's hash functions drawn."""
-    rng, size = np.random.default_rng(settings.seed), max(n, settings.expected_size)
+    rng, size = _stream(settings, _HASHING), max(n, settings.expected_size)
     promised = settings.r is not None and not metric.embedded
     rungs = [
         {
@@ -33,7 +39,7 @@ def planned(settings: Settings, metric: Metric, radii: list[float], n: int, samp
             "success": choice.success if promised else None,
             "family": choice.draw(rng).stored(),
         }
-        for choice in planning.choose(metric, settings, radii, size, sample)
+        for choice in planning.choose(metric, settings, radii, size, sample, promised)
     ]
     return replace(settings, rungs=rungs, planned_from=sample.size if sample else 0)
 
@@ -81,11 +87,11 @@ def _planned_from_store(draft: Draft, engine: Engine, settings: Settings) -> Set
     metric, points, sample = engine.metric, draft.state.points, None
     if points >= _LARGE_BATCH:
         count = min(_SAMPLE_FOR_FAMILY, _SAMPLE_BYTES // metric.width + 64) if metric.width else planning.SAMPLE_SIZE
-        sample = store.points_of(draft, store.sample(draft, count, np.random.default_rng(settings.seed)))
+        sample = store.points_of(draft, store.sample(draft, count, _stream(settings, _SAMPLING)))
     if sample is None or plans_from_radius(engine):
         return planned(settings, metric, settings.radii, points, sample)
     # No radius is promised, so aim the tables at the neighbours that top-k queries ask for, and take what they give.
-    aimed = replace(settings, delta=None if settings.tables else settings.delta, textbook=False)
+    aimed = replace(settings, textbook=False)
     radius = _neighbour_radius(draft, Scheme(settings, metric), sample)
     found = planned(aimed, metric, [radius], points, sample)
     return replace(settings, rungs=found.rungs, planned_from=found.planned_from)

@@ -1,7 +1,6 @@
 """An index whose tables come from a random family: one rung of them, or a ladder."""
 
 import math
-import zlib
 from bisect import bisect_left
 from collections.abc import Iterator
 
@@ -9,7 +8,8 @@ import numpy as np
 
 from lshstore import names
 from lshstore.engine.probing import join_buckets, search_buckets
-from lshstore.engine.scheme import NO_ROWS, SMALL, Allowed, Pairs, Scheme, hits_of
+from lshstore.engine.scheme import SMALL, Allowed, Pairs, Scheme, hits_of
+from lshstore.engine.widening import TopSearch
 from lshstore.errors import CorruptIndexError
 from lshstore.families.base import Family
 from lshstore.limits import MAX_K
@@ -20,7 +20,7 @@ from lshstore.native.memory import plus
 from lshstore.native.threads import cores, in_parts
 from lshstore.packed import Array, Packed
 from lshstore.progress import report
-from lshstore.results import Hits, total_work
+from lshstore.results import Hits
 from lshstore.settings import Settings
 from lshstore.storage import rows as store
 from lshstore.storage import slots
@@ -30,7 +30,6 @@ from lshstore.storage.layout import HASH_BITS
 
 _BUCKETS_TOGETHER = 1 << 21
 _NO_GROUPS = np.empty((0, 2), np.uint32)
-_SCAN_MARGIN = 0.02  # of recall, so that the mean over a few hundred queries reaches it too
 
 
 @kernel
@@ -117,49 +116,10 @@ class Hashed(Scheme):
         return hits_of(reader, search_buckets(reader.view(), space, query, MAX_K, bound, bitmap, probes, one))
 
     def nearest(self, reader: Reader, query: bytes, k: int, recall: float, allowed: Allowed | None) -> Hits:
-        """Probe until the distances found prove the recall. If the tables cannot, scan as much as makes up for it."""
         matching = allowed.count if allowed else reader.state.points
         if matching <= SMALL or 4 * k > matching:
             return self.exact(reader, query, k, math.inf, allowed)
-        space, bitmap = self.metric.space, allowed.address if allowed else 0
-        for family, first in zip(self.rungs, self._firsts, strict=True):
-            probes = NO_ROWS
-            for adjacent in (False, True)[: 1 + family.multi_probe]:
-                more = family.adjacent_probes(query) if adjacent else family.probes(query)
-                probes = np.concatenate([probes, more + first])
-                hits = hits_of(reader, search_buckets(reader.view(), space, query, k, math.inf, bitmap, probes, False))
-                if len(hits) == k and self._recall(family, adjacent, query, hits, k) >= recall:
-                    return hits
-        return self._top_up(reader, query, k, recall, allowed, hits)
-
-    def _recall(self, family: Family, adjacent: bool, query: bytes, hits: Hits, k: int) -> float:
-        """A hit is wrong only if the probes missed a nearer point, which is likeliest for one barely nearer."""
-        nearer = hits.distances - self.metric.step
-        success = family.success(self.metric.hashed_distances(query, np.maximum(nearer, 0)), adjacent)
-        return float(success.sum()) / k
-
-    def _top_up(self, reader: Reader, query: bytes, k: int, recall: float, allowed: Allowed | None, hits: Hits) -> Hits:
-        """Scan a stretch of rows from a place that the query picks: any point is in it with the stretch's share."""
-        family, rows = self.rungs[-1], reader.state.rows
-        start, done = zlib.crc32(query) % rows, 0
-        may_miss = (1 - recall) - min(_SCAN_MARGIN, (1 - recall) / 2)
-        searches = [hits]
-        while done < rows:
-            missed = 1 - self._recall(family, family.multi_probe, query, hits, k)
-            needed = math.ceil(rows * (1 - may_miss / missed)) if missed > may_miss else 0
-            if needed <= done and len(hits) == k:
-                break
-            # In steps, since nearer hits show that the tables missed less than was feared.
-            upto = min(needed, 2 * done + rows // 8) if needed > done else min(rows, done + rows // 8)
-            bound = hits.distances[-1] if len(hits) == k else math.inf
-            spans = ((start + done, start + upto), (max(0, start + done - rows), start + upto - rows))
-            parts = [self.scan(reader, query, k, bound, allowed, a, b) for a, b in spans if a < min(b, rows)]
-            hits = self.measure(
-                reader, query, k, math.inf, np.unique(np.concatenate([p._rows() for p in (hits, *parts)]))
-            )
-            searches += parts
-            done = upto
-        return hits._with_stats(total_work(searches))
+        return TopSearch(self, reader, query, k, recall, allowed).run(zip(self.rungs, self._firsts, strict=True))
 
     def join(self, reader: Reader, rows: Array, radius: float, bound: float, groups: Array | None) -> Iterator[Pairs]:
         if (rung := bisect_left(self._promised, radius)) == len(self._promised):

@@ -1,6 +1,7 @@
 """What the engine and the planner ask of a random family."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
 from typing import Any, ClassVar, Self
 
@@ -11,11 +12,21 @@ from lshstore.metrics.base import Metric
 from lshstore.native.threads import in_parts
 from lshstore.packed import Array, Packed
 
+GUESSED_RADII = 8  # the typical distance, where neither the metric nor a sample tells
 _NS_IN_PART = 2e7
+
+# The planner, as a family sees it. It takes designs, a sample of the points that they are for, those points' share of
+# the index, and L if that is settled. It returns the best design, sized to keep delta.
+Fit = Callable[[Sequence["Family"], Packed | None, float, int | None], "Family"]
+
+
+def multiples(length: float, factors: Iterable[float]) -> list[float]:
+    """Lengths for a hash's cells, kept to where arithmetic with any float32 stays finite."""
+    return sorted({min(max(float(length * factor), 1e-60), 1e100) for factor in factors})
 
 
 class Family(ABC):
-    """Without tables it is a design, which states probabilities; `draw` gives one that hashes.
+    """At first it is a design, which states probabilities; `draw` gives one that hashes.
 
     A *code* is the value of one of the k hashes of a table, and a *bucket* the universal hash of all k.
     A *probe* is a table's number shifted left by 40 bits, plus a bucket.
@@ -41,6 +52,14 @@ class Family(ABC):
         """The choices of the family's own parameters that the planner should weigh."""
         return [cls(metric, {})]
 
+    @classmethod
+    def planned(cls, metric: Metric, r: float, c: float, sample: Packed | None, fit: Fit) -> "Family":
+        """A design with its `tables` and `hashes`."""
+        return fit(cls.designs(metric, r, c, sample), sample, 1, None)
+
+    def sized(self, tables: int, hashes: int) -> Self:
+        return type(self)(self.metric, self.parameters, tables, hashes, self.arrays)
+
     @property
     def wants_data(self) -> bool:
         """Whether it is slow unless planned from real points."""
@@ -55,7 +74,7 @@ class Family(ABC):
         return self.collision(distances)
 
     def adjacency(self, distances: Array) -> Array:
-        """A lower bound on the probability that a point's code is the query's alternative one."""
+        """What the query's alternative code adds: with `least_collision`, a lower bound on having either code."""
         return np.zeros_like(distances)
 
     @abstractmethod
@@ -71,7 +90,7 @@ class Family(ABC):
         pass
 
     def draw(self, rng: np.random.Generator, tables: int, hashes: int) -> Self:
-        arrays = {"universal": universal.draw(rng, hashes)} | self._draw(rng, tables, hashes)
+        arrays = self.arrays | {"universal": universal.draw(rng, hashes)} | self._draw(rng, tables, hashes)
         return type(self)(self.metric, self.parameters, tables, hashes, arrays)
 
     def stored(self) -> dict[str, Any]:
@@ -118,11 +137,18 @@ class Family(ABC):
         codes, alternatives = self.codes(point), self.alternatives(point)
         return universal.adjacent_probes(self.arrays["universal"], codes, alternatives, self.tables)
 
+    def table_success(self, distances: Array, adjacent: bool = False) -> Array:
+        """The probability, at least, that a query's probes of one table meet a point this far from it."""
+        return self._key_success(self.least_collision(distances), self.adjacency(distances) if adjacent else 0)
+
+    def _key_success(self, p: Array, adjacency: Array | float) -> Array:
+        return np.asarray(np.minimum(p ** (self.hashes - 1) * (p + self.hashes * adjacency), 1))
+
+    def table_success_of(self, query: bytes, distances: Array, adjacent: bool) -> Array:
+        """`table_success` for this query. It is higher where that has to allow for the worst-placed one."""
+        return self.table_success(distances, adjacent)
+
     def success(self, distances: Array, adjacent: bool = False) -> Array:
-        """The probability, at least, that a query's probes meet a point this far from it."""
-        p = self.least_collision(distances)
-        one_table = p**self.hashes
-        if adjacent:
-            one_table = one_table + self.hashes * p ** (self.hashes - 1) * self.adjacency(distances)
-        success: Array = 1 - (1 - np.minimum(one_table, 1)) ** self.tables
+        """`table_success` for all the tables together."""
+        success: Array = 1 - (1 - self.table_success(distances, adjacent)) ** self.tables
         return success

@@ -6,15 +6,15 @@ from typing import Any, Self
 
 import numpy as np
 
-from lshstore.families.base import Family
+from lshstore.families.base import Family, multiples
 from lshstore.families.projections import project, projection_ns
 from lshstore.metrics.base import Metric
 from lshstore.native.jit import kernel
+from lshstore.native.memory import shift_right
 from lshstore.packed import Array, Packed
 
 _WIDTHS = (1, 1.5, 2, 3, 4, 6, 8, 12, 16, 32)  # as multiples of r
 _LOG_RATIOS = np.linspace(-12, 18, 601)  # ln(w / x)
-_LEAST_WIDTH = 1e-30
 
 
 @cache
@@ -57,7 +57,9 @@ def _cells(products: Array, offsets: Array, width: float, adjacent: bool) -> Arr
             cell = np.floor(place)
             if adjacent:
                 cell += 1.0 if place - cell >= 0.5 else -1.0
-            codes[row, j] = np.int64(cell - 2.0**32 * np.floor(cell * 2.0**-32))  # exact, however large
+            # Not the cell's number modulo 2³²: at a tiny r it is a multiple of that. The sum turns −0 to 0.
+            bits = np.float64(cell + 0.0).view(np.int64)
+            codes[row, j] = bits ^ shift_right(bits, 32)
     return codes
 
 
@@ -67,7 +69,7 @@ class PStable(Family):
 
     @classmethod
     def designs(cls, metric: Metric, r: float, c: float, sample: Packed | None) -> list[Self]:
-        return [cls(metric, {"width": max(r * factor, _LEAST_WIDTH)}) for factor in _WIDTHS]
+        return [cls(metric, {"width": width}) for width in multiples(r, _WIDTHS)]
 
     @property
     def _p(self) -> float:
@@ -79,7 +81,7 @@ class PStable(Family):
         """Under ℓ2 the directions are standard normal, as in the paper."""
         return math.sqrt(0.5) if self._p == 2 else 1.0
 
-    def _collision(self, distances: Array, widths: float) -> Array:
+    def _collision(self, distances: Array, widths: Array | float) -> Array:
         with np.errstate(divide="ignore", over="ignore"):
             return _collision(self._p, widths * self.parameters["width"] / (self._scale * np.asarray(distances, float)))
 
@@ -87,8 +89,10 @@ class PStable(Family):
         return self._collision(distances, 1)
 
     def adjacency(self, distances: Array) -> Array:
-        # The two adjacent cells together take 2(p at 2w − p at w), and the nearer has at least half of that.
-        return np.maximum(self._collision(distances, 2) - self._collision(distances, 1), 0)
+        # The nearer edge is t away, for t uniform up to w/2, and a·p(at width a) integrates P(|step| < t) up to a.
+        widths = np.array([0.5, 1, 1.5])
+        shares = self._collision(np.asarray(distances)[..., None], widths) @ (widths * (-1, -1, 1))
+        return np.asarray(np.maximum(shares, 0))
 
     def table_ns(self, hashes: Array) -> Array:
         return projection_ns(self.metric.dim, hashes)
