@@ -73,6 +73,7 @@ def table(names: Sequence[str], rows: Iterable[Sequence[Any]]) -> Iterator[str]:
     numeric = [all(isinstance(value, int | float | None) for value in column) for column in columns]
     head = [names] if names else []
     widths = [max(_width(_cell(value)) for value in column) for column in zip(*head, *first, strict=True)]
+    widths = [min(width, _WIDEST_CELL) for width in widths]  # one long text must not push every row aside
     for row in chain(head, first, rest):
         cells = [_cell(value) for value in row]
         pads = [" " * (width - _width(cell)) for cell, width in zip(cells, widths, strict=True)]
@@ -86,10 +87,10 @@ def _cell(value: Any) -> str:
         return f"{value:.6g}"
     if value is None or isinstance(value, str):
         return escaping.printable(value or "")
-    return shortened(escaping.to_json(escaping.jsonable(value)))
+    return _shortened(escaping.to_json(escaping.jsonable(value)))
 
 
-def shortened(text: str) -> str:
+def _shortened(text: str) -> str:
     return text if len(text) <= _WIDEST_CELL else f"{text[: _WIDEST_CELL - 3]}..."
 
 

@@ -7,7 +7,7 @@ Connected groups would not do: a chain of small edits would drop rows that are l
 
 import os
 from array import array
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from itertools import chain
 from typing import Any, NamedTuple
 
@@ -20,6 +20,9 @@ from lshstore.files.reading import Batch, grouped
 from lshstore.packed import Array
 
 Rows = tuple[Any, list[int] | None, list[Any] | None]
+
+_PROBES = 128
+_CROWD = 1000  # with this many neighbours a row, on average, a join costs about as much as a search for each row
 
 
 class Place(NamedTuple):
@@ -78,8 +81,8 @@ class Sieve:
         return bool(hits)
 
     def _drop_repeats(self, index: lshstore.Index) -> None:
-        # One search for each kept row that has any neighbour: 20,000 equal rows cost one, not 200 million pairs.
-        rows = sorted(int(row) for cluster in index.clusters(self._radius) for row in cluster)
+        # One search for each kept row: 20,000 equal rows cost one, not 200 million pairs.
+        rows = sorted(map(int, self._rows_with_company(index)))
         for done, row in enumerate(rows):
             if row not in self._dropped:
                 hits = index.within(index.get(row).point, self._radius)
@@ -87,6 +90,15 @@ class Sieve:
                     if other > row:
                         self._dropped.setdefault(other, (row, distance))
                 progress.report("choosing", done, len(rows))
+
+    def _rows_with_company(self, index: lshstore.Index) -> Iterable[int | str]:
+        """At least the rows that have a neighbour. A join finds them fastest, unless they come in crowds."""
+        rows, neighbours = list(index), 0
+        for row in rows[:: max(1, len(rows) // _PROBES)] if len(rows) > _CROWD else ():
+            neighbours += len(index.within(index.get(row).point, self._radius))
+            if neighbours > _PROBES * _CROWD:
+                return rows
+        return chain.from_iterable(index.clusters(self._radius))
 
     def _place(self, row: int) -> Place:
         return Place(self._feed.reader.name, row, self._lines[row] or None, self._ids[row])

@@ -134,7 +134,7 @@ class NamedArrays(ArrayReader):
         with ExitStack() as exits, self.parsing(self.what):
             arrays = self.arrays(exits)
             point, id_name, fields = self._choose(arrays)
-            self._used = [name for name in (point, id_name, *fields) if name is not None]
+            self._used = [name for name in dict.fromkeys((point, id_name, *fields)) if name is not None]
             matrix, points = self.as_rows(arrays[point]), values.Points(self.reading)
             for rows in self.slices(matrix):
                 batch = self.batch(points, matrix[rows], rows)

@@ -137,7 +137,7 @@ def _point(reader: Reader, names: Sequence[str], contents: Sequence[Content], fr
         raise reader.refusal(f"has several columns that could be the point: {rivals}. Choose with --column")
     if not numeric:
         what = {"vector": "numbers", "bits": "bits"}.get(reading.kind, "text")
-        raise reader.refusal(f"has no column of {what}; its columns are {listed(names)}. Choose with --column")
+        raise reader.refusal(f"has no column of {what}; it has {listed(names)}. Give --column, or another --metric")
     others = sorted(set(numeric) - set(run))
     every = sorted(run + others)
     if not run or not others or reading.dim == len(every):
@@ -185,7 +185,7 @@ def _tell(reader: Reader, names: Sequence[str], contents: Sequence[Content], lay
     numbered = len(_numbered_run(names, layout.point, layout.point)) == len(layout.point)
     named = key(names[layout.point[0]]) in POINT_NAMES[reading.kind]
     settled = reading.columns or (layout.spread and reading.dim == len(layout.point))
-    if not settled and (rivals or (layout.payload and not numbered and not named)):
+    if not settled and (rivals or ((layout.payload or layout.spread) and not numbered and not named)):
         count = f" ({len(layout.point):,} numbers)" if len(layout.point) > 1 else ""
         said.append(f"the point is {listed([names[at] for at in layout.point])}{count}")
     if reading.id_column is None and layout.id is not None and key(names[layout.id]) not in ("id", "ids"):

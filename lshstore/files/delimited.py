@@ -3,6 +3,7 @@
 import json
 import re
 from collections.abc import Callable, Iterator, Sequence
+from itertools import chain
 from operator import itemgetter
 from typing import Any
 
@@ -20,16 +21,17 @@ _TOTAL = re.compile(r"(grand )?totals?:?|sum", re.IGNORECASE)
 class DelimitedReader(TextReader):
     def batches(self) -> Iterator[Batch]:
         self._delimiter = self._find_delimiter()
-        sample = dialect.sample(self.text.head, self._delimiter)
         rows = dialect.rows(self.name, self.text.lines(), self._delimiter)
-        if not sample:
-            next(rows, None)  # raises, if it was broken quotes that emptied the sample
+        first = list(dialect.first_rows(rows))
+        if not (sample := list(dialect.trimmed(first))):
             return
         self._top = top = header.find_top(self, sample)
         self._mark = self.reading.decimal
         self._types: dict[int, Callable[[str], Any]] = {}
         last, sums = None, np.zeros(1)
-        for group in grouped((row for row in rows if row.line >= top.first_line), lambda row: row.size):
+        empty_too = self.reading.sifting and self.reading.textual
+        body = (row for row in chain(first, rows) if row.filled or (empty_too and len(row.cells) == top.width))
+        for group in grouped((row for row in body if row.line >= top.first_line), lambda row: row.size):
             self._check_widths(group)
             if last is None:
                 self._lay_out()
@@ -99,7 +101,8 @@ class DelimitedReader(TextReader):
         if not counted or reading.dim or len(first) < 3 or len(numeric) < 2:
             return 0 if counted and reading.dim == len(numeric) else None
         fractions = all(any(not numbers.is_integer(row.cells[at]) for row in top.body) for at in numeric)
-        if fractions or (len(first) >= 10 and first == [str(int(first[0]) + row) for row in range(len(first))]):
+        steps, many = np.diff([float(cell) for cell in first]), len(first) >= 10
+        if (fractions and (many or (steps > 0).all())) or (many and (steps == 1).all()):
             raise self.refusal(
                 "has no header, and its column 1 could be ids or a coordinate."
                 f" Give --id-column 1, or --column 1:{top.width}"
@@ -128,7 +131,7 @@ class DelimitedReader(TextReader):
         """Whole numbers do not show the decimal mark, so each batch is asked until one does."""
         numeric = [at for at, content in enumerate(self._top.contents) if content == "number" and at != self._layout.id]
         deciding = self._layout.point if self._layout.spread else numeric
-        marked = [(row, cells) for row, cells in enumerate(table) if re.search("[.,]", "".join(cells))]
+        marked = ((row, table[row]) for row, text in enumerate(map("".join, table)) if "." in text or "," in text)
         found = []
         for row, cells in marked if deciding else ():
             found += [(cells[at].strip(), row, at) for at in deciding if "," in cells[at] or "." in cells[at]]

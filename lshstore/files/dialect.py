@@ -4,7 +4,7 @@ import csv
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
-from itertools import islice
+from contextlib import suppress
 from typing import NamedTuple
 
 from lshstore.errors import InvalidInputError
@@ -13,6 +13,7 @@ from lshstore.files import numbers
 BLANKS = " "  # as a delimiter: any run of white space
 _DELIMITERS = "\t;|,"  # on a tie the earlier wins: commas also stand in numbers and in prose
 _EXCEL_HINT = re.compile(r'"?sep=(.)"?\s*')
+_EMPTY = " \t\u00a0\x1a"  # the last is how DOS ended a file
 _SAMPLE_ROWS = 200
 _SAMPLE_CELLS = 20_000
 
@@ -21,6 +22,7 @@ class Row(NamedTuple):
     line: int
     cells: list[str]
     size: int
+    filled: bool
 
 
 class BrokenQuotes(InvalidInputError):
@@ -28,7 +30,7 @@ class BrokenQuotes(InvalidInputError):
 
 
 def rows(name: str, lines: Iterable[str], delimiter: str) -> Iterator[Row]:
-    """The rows that hold anything, each with the number of its first line."""
+    """Each row with the number of its first line."""
     csv.field_size_limit(2**31 - 1)
     feed = _Feed(lines)
     quoted = csv.reader(feed, delimiter=delimiter, skipinitialspace=True, strict=True)
@@ -37,14 +39,14 @@ def rows(name: str, lines: Iterable[str], delimiter: str) -> Iterator[Row]:
     for line in feed:
         taken, size = 1, len(line)
         cells = None
-        if '"' in line and not line.startswith("# "):
+        if '"' in line:
             feed.back.append(line)
             feed.taken = []
             try:
                 cells = next(quoted)
                 taken, size = len(feed.taken), sum(map(len, feed.taken))
             except csv.Error:
-                if delimiter != "\t":
+                if delimiter != "\t" and not line.startswith("# "):
                     raise BrokenQuotes(
                         f"{name}, line {number} has a quote that is not closed, or text after a closing quote."
                     ) from None
@@ -52,8 +54,9 @@ def rows(name: str, lines: Iterable[str], delimiter: str) -> Iterator[Row]:
             feed.taken = None
         if cells is None:
             cells = line.rstrip("\r\n").split(separator)
-        if any(cell.strip("\x1a \t\u00a0") for cell in cells) and not (number == 1 and _EXCEL_HINT.fullmatch(line)):
-            yield Row(number, cells, size)
+        filled = (cells and cells[0].strip(_EMPTY)) or "".join(cells).strip(_EMPTY)
+        if not (number == 1 and _EXCEL_HINT.fullmatch(line)):
+            yield Row(number, cells, size, bool(filled))
         number += taken
 
 
@@ -75,18 +78,26 @@ class _Feed:
         return line
 
 
-def sample(head: Sequence[str], delimiter: str) -> list[Row]:
-    """The first rows, trimmed. The head may end inside quotes, so a fault only ends the sample."""
+def first_rows(found: Iterator[Row]) -> Iterator[Row]:
+    """Enough rows to judge a table by."""
+    count = cells = 0
+    for row in found:
+        yield row
+        count, cells = count + row.filled, cells + len(row.cells)
+        if count == _SAMPLE_ROWS or (cells > _SAMPLE_CELLS and count > 16):
+            return
+
+
+def trimmed(found: Iterable[Row]) -> Iterator[Row]:
+    return (row._replace(cells=[cell.strip() for cell in row.cells]) for row in found if row.filled)
+
+
+def _trial(head: Sequence[str], delimiter: str) -> list[Row]:
+    """The head may end inside quotes, and the delimiter may be wrong, so a fault only ends the trial."""
     found: list[Row] = []
-    cells = 0
-    try:
-        for row in islice(rows("", head, delimiter), _SAMPLE_ROWS):
-            found.append(row._replace(cells=[cell.strip() for cell in row.cells]))
-            cells += len(row.cells)
-            if cells > _SAMPLE_CELLS and len(found) > 16:
-                break
-    except BrokenQuotes:
-        pass
+    with suppress(BrokenQuotes):
+        for row in trimmed(first_rows(rows("", head, delimiter))):
+            found.append(row)
     return found
 
 
@@ -104,15 +115,18 @@ def find_delimiter(head: Sequence[str], *, blanks: bool) -> str | None:
     if head and (hint := _EXCEL_HINT.fullmatch(head[0])):
         return hint[1]
     best, best_score = None, 0.0
-    samples = {delimiter: sample(head, delimiter) for delimiter in _DELIMITERS}
-    for delimiter, found in samples.items():
+    for delimiter in _DELIMITERS:
+        found = _trial(head, delimiter)
         found = [row for row in found if not row.cells[0].startswith("#")] or found
         # A title and a header may both differ from a lone row of data.
         width, count = max(usual_width(found), usual_width(found[-1:] if len(found) <= 3 else found))
         score = count / max(1, len(found))
-        if width > 1 and (score >= 0.5 or len(found) <= 3) and score > best_score:
+        likely = width > 1 and (score >= 0.5 or len(found) <= 3)
+        if any(cell.count('"') % 2 for row in found for cell in row.cells):
+            score -= 0.001  # it may have cut inside another delimiter's quotes, so it loses a tie
+        if likely and score > best_score:
             best, best_score = delimiter, score
-    if blanks and (best is None or (best == "\t" and best_score < 1)) and (found := sample(head, BLANKS)):
+    if blanks and (best is None or (best == "\t" and best_score < 1)) and (found := _trial(head, BLANKS)):
         width, count = usual_width(found)
         if width > 1 and count / len(found) > best_score and any(map(numbers.NUMBER.fullmatch, found[-1].cells[-2:])):
             return BLANKS

@@ -26,6 +26,8 @@ class Top:
 
 
 def find_top(reader: Reader, sample: list[Row]) -> Top:
+    if reader.reading.kind == "vector" and len(sample) > 1 and not any(_value_share(reader, r.cells) for r in sample):
+        raise reader.refusal("holds no numbers. Texts need the metric jaccard or edit")
     width = _width(sample)
     fitting = [row._replace(cells=row.cells[:width]) for row in sample if fits(row.cells, width)]
     contents = _contents(reader, fitting[1:] or fitting, width)

@@ -30,7 +30,7 @@ def writing(path: str) -> Iterator[IO[bytes]]:
 def _whole(path: str) -> Iterator[IO[bytes]]:
     if path == "-":
         yield cast(IO[bytes], _Defused()) if sys.stdout.isatty() else sys.stdout.buffer
-        sys.stdout.buffer.flush()
+        sys.stdout.flush()
         return
     target = os.path.realpath(path)
     # A pipe or a device, such as /dev/null, must not be replaced by a file.

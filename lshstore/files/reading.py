@@ -78,7 +78,8 @@ class Batch:
         try:
             yield
         except Fault as fault:
-            column = f", column {columns[fault.column]}" if columns and fault.column is not None else ""
+            at = fault.column if len(columns) > 1 else 0  # in a lone column, it is a position in the cell's list
+            column = f", column {columns[at or 0]}" if columns and fault.column is not None else ""
             raise InvalidInputError(f"{self.where(fault.row)}{column} {fault.cause}.") from None
 
 

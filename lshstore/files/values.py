@@ -37,11 +37,7 @@ class Points:
             return self._hashes(values)
         if all(isinstance(value, str) for value in values):
             return self.of_rows(numbers.vectors(values))
-        rows = [value if isinstance(value, list) else [value] for value in values]
-        try:
-            return self.of_rows(rows)
-        except Fault as fault:
-            raise Fault(fault.row, fault.cause) from None  # a position in the list is not a column
+        return self.of_rows([value if isinstance(value, list) else [value] for value in values])
 
     def of_rows(self, rows: Any) -> Array:
         """A matrix, or a list of numbers for each point."""
@@ -51,12 +47,12 @@ class Points:
         return self._bits(rows) if self._reading.kind == "bits" else rows
 
     def _check_width(self, row: int, width: int) -> None:
-        dim = self._reading.dim
+        dim, has = self._reading.dim, f"has {width:,} number{'s' * (width != 1)}"
         if self._reading.kind == "vector" and dim and width != dim:
-            raise Fault(row, f"has {width:,} numbers, but the index holds {dim:,}", None)
+            raise Fault(row, f"{has}, but the index holds {dim:,}", None)
         self._width = self._width or width
         if width != self._width:
-            raise Fault(row, f"has {width:,} numbers, but the rows above have {self._width:,}", None)
+            raise Fault(row, f"{has}, but the rows above have {self._width:,}", None)
 
     def _matrix(self, rows: Sequence[Sequence[Any]]) -> Array:
         for row, values in enumerate(rows):
@@ -77,7 +73,7 @@ class Points:
         wrong = (matrix < 0) | (matrix > (255 if self._packed else 1)) | (matrix != np.floor(matrix))
         for row, column in np.argwhere(wrong)[:1].tolist():
             what = "a byte of packed bits" if self._packed else "a bit"
-            raise Fault(row, f"has {matrix[row, column]:g}, which is not {what}", column if matrix.shape[1] else 0)
+            raise Fault(row, f"has {matrix[row, column]:g}, which is not {what}", column)
         return matrix.astype(np.uint8 if self._packed else bool)
 
     def _document(self, row: int, value: Any) -> Any:

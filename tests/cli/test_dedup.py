@@ -81,6 +81,12 @@ def test_a_column_of_csv(run):
     ]
 
 
+def test_an_empty_cell_after_a_dropped_row_is_kept(run):
+    Path("a.csv").write_text(f'text\n{FOX}\n{FOX}\n""\n')
+    result = run("dedup a.csv --similarity 0.8")
+    assert (result.stdout, "(1 empty)" in result.stderr) == (f'text\n{FOX}\n""\n', True)
+
+
 def test_a_field_of_json_lines(run):
     lines = [json.dumps({"text": text, "n": n}) + "\n" for n, text in enumerate([FOX, None, FOX + ".", JUGS])]
     assert run("dedup - --similarity 0.8", stdin="".join(lines)).stdout == "".join(lines[:2] + lines[3:])
@@ -100,11 +106,14 @@ def test_vectors_and_hashes(run):
     assert run(f"dedup - --metric hamming --r 2 {SURE}", stdin="ff00\n00ff\nff03\n").stdout == "ff00\n00ff\n"
 
 
-def test_equal_lines_cost_one_search(run, monkeypatch):
+@pytest.mark.parametrize("ending", ["", " {}"], ids=["equal", "nearly equal"])
+def test_a_crowd_of_lines_costs_a_few_searches_and_no_join(run, monkeypatch, ending):
+    monkeypatch.delattr(lshstore.Index, "clusters")
     calls, within = [], lshstore.Index.within
     monkeypatch.setattr(lshstore.Index, "within", lambda *arguments: calls.append(1) or within(*arguments))
-    assert run("dedup - --similarity 0.8", stdin=f"{FOX}\n" * 20_000).stdout == f"{FOX}\n"
-    assert len(calls) == 1
+    lines = [f"{FOX} {JUGS}{ending.format(row)}\n" for row in range(20_000)]
+    assert run(f"dedup - --similarity 0.8 {SURE}", stdin="".join(lines)).stdout == lines[0]
+    assert len(calls) < 20
 
 
 def test_a_failed_run_writes_and_remembers_nothing(run, error):

@@ -88,3 +88,12 @@ def test_a_failed_write_leaves_the_old_file(tmp_path):
     assert [(file.name, file.read_text()) for file in tmp_path.iterdir()] == [("out.txt", "old")]
     with pytest.raises(StorageError, match=r"Cannot write .*No such file"), writing(str(tmp_path / "no" / "out")):
         pass
+
+
+def test_a_terminal_gets_no_control_codes(monkeypatch):
+    screen = io.StringIO()
+    screen.isatty = lambda: True
+    monkeypatch.setattr("sys.stdout", screen)
+    with writing("-") as out:
+        out.writelines(["é\t\x1b[2J\r\n".encode(), b"a\rb\n"])
+    assert screen.getvalue() == "é\t\\x1b[2J\r\na\\rb\n"

@@ -147,6 +147,10 @@ def test_a_choice_among_numeric_columns_is_told(load):
     assert "the point is x0, x1 (2 numbers); the payload is title, year" in load("a.csv", CLEAN).notes[0]
 
 
+def test_so_are_coordinates_without_numbered_names(load):
+    assert "the point is x, y, label (3 numbers)" in load("a.csv", "x,y,label\n0.5,1.5,1\n").notes[0]
+
+
 def test_later_files_follow_the_first_ones_order_of_columns(load, tmp_path):
     (tmp_path / "a.csv").write_text("lat,lon\n1.5,2.5\n")
     (tmp_path / "b.csv").write_text("lon,lat\n4.5,3.5\n")
@@ -165,7 +169,7 @@ def test_later_files_follow_the_first_ones_order_of_columns(load, tmp_path):
         ("x,y\n1,2\n3\n4,5\n", "line 3 has 1 cell, but the header on line 1 has 2"),
         ("1,2\n1,2,3\n4,5,6\n7,8,9\n", "line 1 has 2 cells, but most rows have 3"),
         ("a,b\n1,2,3\n4,5,6\n", "line 1 has 2 cells, but most rows have 3"),
-        ('id,v\na,"[1, 2]"\nb,"[1]"\n', "line 3 has 1 numbers, but the rows above have 2"),
+        ('id,v\na,"[1, 2]"\nb,"[1]"\n', "line 3 has 1 number, but the rows above have 2"),
         ('id,v\na,"[1, 2]"\nb,"[1, 2\nc,"[1, 2]"\n', "line 3 has a quote that is not closed"),
         ("id,v\na,[0.1 0.2 0.3 ... 0.9]\n", "line 2, column v has a vector that was shortened"),
         ("id,x\n,1\n", "line 2, column id is empty"),
@@ -175,6 +179,7 @@ def test_later_files_follow_the_first_ones_order_of_columns(load, tmp_path):
         ("0,1,2\n3,4,5\n", "line 1 could be a header or data.*--header or --no-header"),
         ("1,0.5,0.1\n2,0.7,0.2\n3,0.9,0.3\n", "column 1 could be ids or a coordinate"),
         ("a,b\n[1],[2]\n", "several columns that could be the point: a, b"),
+        ("Some prose, here\nand more of it\n", "holds no numbers. Texts need the metric jaccard"),
         ("id,name\n1,Ann\n", "has no column of numbers"),
         ("id,x,y\na,1,2\nb,3,4\nTotal,4,6\n", "line 4 is a row of totals"),
     ],
@@ -212,6 +217,11 @@ def test_the_text_column_is_found(load, top):
 
 def test_one_column_of_texts_is_not_cut_at_its_semicolons(load):
     assert load("a.csv", "text\na; b\nc; d\ne; f\n", metric="jaccard").points == ["a; b", "c; d", "e; f"]
+
+
+def test_semicolons_inside_quotes_are_not_the_delimiter(load):
+    table = load("a.csv", 'a,"One thing; another thing"\nb,"A third thing; a fourth"\n', metric="jaccard")
+    assert (table.ids, table.points) == (["a", "b"], ["One thing; another thing", "A third thing; a fourth"])
 
 
 def test_a_bare_quote_in_tsv_is_text(load):

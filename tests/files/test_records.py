@@ -71,7 +71,7 @@ def test_an_array_streams_wherever_the_chunks_end(load, small_pieces, indent):
         ('{"id": 9}', "line 3 has no field 'vector'"),
         ('{"vector": [1, 2]}', "line 3, column id is empty"),
         ('{"id": 1.5, "vector": [1, 2]}', "line 3, column id has the id 1.5"),
-        ('{"id": 9, "vector": [1]}', "line 3, column vector has 1 numbers, but the rows above have 2"),
+        ('{"id": 9, "vector": [1]}', "line 3 has 1 number, but the rows above have 2"),
         ('{"id": 9, "vector": [1, null]}', "line 3, column vector has 'null'"),
         ('{"id": 9, "vector": [1, [2]]}', r"line 3, column vector has '\[2\]'"),
         ('{"id": 9, "vector": null}', "line 3, column vector is empty"),

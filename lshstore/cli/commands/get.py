@@ -12,8 +12,8 @@ from lshstore.files import escaping
 def get(index_path: str, typed: tuple[str, ...], id_type: str | None, form: str) -> None:
     """Show stored points and their payloads.
 
-    Bits are shown as hex. The table shortens long values; JSON and CSV hold them whole. `-` reads ids from standard
-    input, one a line. Put `--` before ids that start with a dash.
+    Bits are shown as hex. The table shortens long lists and payloads; JSON and CSV hold them whole. `-` reads ids
+    from standard input, one a line. Put `--` before ids that start with a dash.
 
     \b
     Example:
