@@ -1,0 +1,169 @@
+"""A LangChain vector store on an index."""
+
+import uuid
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
+from typing import Any, Self
+
+import numpy as np
+
+import lshstore
+from lshstore import names
+from lshstore.errors import IndexNotFoundError, InvalidInputError, UnknownIdError
+from lshstore.index import Index, StrPath, Where
+from lshstore.payloads import plain_ids
+from lshstore.results import Hit, Hits, Item
+from lshstore.settings import real
+
+try:
+    from langchain_core.documents import Document
+    from langchain_core.embeddings import Embeddings
+    from langchain_core.vectorstores import VectorStore
+    from langchain_core.vectorstores.utils import maximal_marginal_relevance
+except ImportError as error:
+    raise ImportError(
+        "lshstore.integrations.langchain needs LangChain. Install lshstore with its `langchain` extra, or run: "
+        "pip install langchain-core"
+    ) from error
+
+__all__ = ["LSHStore"]
+
+# A payload is the metadata, so that filters name its fields directly, and the text under a key that they cannot name.
+_TEXT = "$text"
+_METRICS = ("cosine", "dot", "euclidean", "manhattan", "minkowski")
+
+
+class LSHStore(VectorStore):
+    """Documents and their embeddings in the index at `path`, which is made if it is not there.
+
+    Args:
+        path: The index's folder.
+        embedding: What turns texts into vectors.
+        metric: `cosine`, `dot`, `euclidean`, `manhattan` or `minkowski`. Left out: the index's own, or `cosine`.
+        options: Those of `lshstore.create`, such as `filterable`. An index that exists must agree with them.
+
+    Every search takes `filter`, which is `Index.query`'s `where` on the metadata, and `recall`, `exact` and `among`.
+    """
+
+    def __init__(self, path: StrPath, embedding: Embeddings, *, metric: str | None = None, **options: Any) -> None:
+        if metric is None:
+            with suppress(IndexNotFoundError), lshstore.open(path, readonly=True) as existing:
+                metric = existing._options()["metric"]
+        self._metric = names.choice("a metric for embeddings", metric or "cosine", _METRICS)
+        self._index = lshstore.create(path, self._metric, **{"exist_ok": True, **options})
+        self._embedding = embedding
+
+    @property
+    def embeddings(self) -> Embeddings:
+        """What turns texts into vectors."""
+        return self._embedding
+
+    @property
+    def index(self) -> Index:
+        """The index itself, for `stats`, `backup`, `compact` and `close`."""
+        return self._index
+
+    @classmethod
+    def from_texts(
+        cls,
+        texts: list[str],
+        embedding: Embeddings,
+        metadatas: list[dict[str, Any]] | None = None,
+        *,
+        ids: list[str] | None = None,
+        **options: Any,
+    ) -> Self:
+        """A store with these texts added. `options` are the constructor's, and must include `path`."""
+        if "path" not in options:
+            raise InvalidInputError("LSHStore needs `path`, the folder for its index.")
+        store = cls(embedding=embedding, **options)
+        store.add_texts(texts, metadatas, ids=ids)
+        return store
+
+    def add_texts(
+        self,
+        texts: Iterable[str],
+        metadatas: list[dict[str, Any]] | None = None,
+        *,
+        ids: Sequence[str | None] | None = None,
+        **_: Any,  # LangChain's indexing passes a `batch_size`
+    ) -> list[str]:
+        """Embed and store texts, all or none, and return their ids. A document with the same id is replaced."""
+        if isinstance(texts, str):
+            raise InvalidInputError("Expected a collection of texts, but got one str.")
+        texts = list(texts)
+        for name, values in (("metadatas", metadatas), ("ids", ids)):
+            if values and len(values) != len(texts):
+                raise InvalidInputError(f"There are {len(texts)} texts, but {len(values)} `{name}`.")
+        named = [str(uuid.uuid4()) if id is None else str(id) for id in ids or [None] * len(texts)]
+        fields = [metadata or {} for metadata in metadatas or [{}] * len(texts)]
+        if any(_TEXT in metadata for metadata in fields):
+            raise InvalidInputError(f"The metadata key {_TEXT!r} is taken by the document's text. Rename it.")
+        if rows := {id: row for row, id in enumerate(named)}:  # the last with an id replaces those before it
+            vectors = self._embedding.embed_documents([texts[row] for row in rows.values()])
+            payloads = [{**fields[row], _TEXT: texts[row]} for row in rows.values()]
+            self._index.insert_many(vectors, list(rows), payloads, replace=True)
+        return named
+
+    def delete(self, ids: list[str] | None = None, **unknown: Any) -> bool:
+        """Remove documents, or with None, all of them. Unknown ids are ignored."""
+        if unknown:  # a `filter` that was ignored would delete everything
+            raise InvalidInputError(f"`delete` takes only `ids`, not `{next(iter(unknown))}`.")
+        with self._index.transaction():
+            self._index.delete_many(list(self._index) if ids is None else ids, missing_ok=True)
+        return True
+
+    def get_by_ids(self, ids: Sequence[str], /) -> list[Document]:
+        """The documents that have these ids. Unknown ids are left out."""
+        return [_document(item) for item in self._items(plain_ids(ids))]
+
+    def _items(self, ids: Iterable[Any]) -> list[Item]:
+        items = []
+        for id in ids:
+            with suppress(UnknownIdError):
+                items.append(self._index.get(id))
+        return items
+
+    def _hits(self, vector: list[float], k: int, filter: Where = None, **options: Any) -> Hits:
+        return self._index.query(vector, k, where=filter, **options)
+
+    def similarity_search(self, query: str, k: int = 4, **options: Any) -> list[Document]:
+        """The k documents nearest to a text, nearest first."""
+        return self.similarity_search_by_vector(self._embedding.embed_query(query), k, **options)
+
+    def similarity_search_by_vector(self, embedding: list[float], k: int = 4, **options: Any) -> list[Document]:
+        """The k documents nearest to a vector, nearest first."""
+        return [_document(hit) for hit in self._hits(embedding, k, **options)]
+
+    def similarity_search_with_score(self, query: str, k: int = 4, **options: Any) -> list[tuple[Document, float]]:
+        """`similarity_search`, with each document's distance: less is nearer."""
+        return [(_document(hit), hit.distance) for hit in self._hits(self._embedding.embed_query(query), k, **options)]
+
+    def _select_relevance_score_fn(self) -> Callable[[float], float]:
+        if self._metric == "cosine":
+            return lambda distance: max(0.0, 1 - distance)
+        if self._metric == "dot":
+            return lambda distance: min(1.0, max(0.0, -distance))
+        return lambda distance: 1 / (1 + distance)
+
+    def max_marginal_relevance_search(
+        self, query: str, k: int = 4, fetch_k: int = 20, lambda_mult: float = 0.5, **options: Any
+    ) -> list[Document]:
+        """k of the `fetch_k` nearest documents, chosen to differ: most with `lambda_mult` 0, not at all with 1."""
+        vector = self._embedding.embed_query(query)
+        return self.max_marginal_relevance_search_by_vector(vector, k, fetch_k, lambda_mult, **options)
+
+    def max_marginal_relevance_search_by_vector(
+        self, embedding: list[float], k: int = 4, fetch_k: int = 20, lambda_mult: float = 0.5, **options: Any
+    ) -> list[Document]:
+        """`max_marginal_relevance_search` for a vector."""
+        weight = real("lambda_mult", lambda_mult, 0, 1, ends="[]")
+        items = self._items(self._hits(embedding, max(k, fetch_k), **options).ids)
+        vectors = [item.point.tolist() for item in items]
+        return [_document(items[i]) for i in maximal_marginal_relevance(np.array(embedding), vectors, weight, k)]
+
+
+def _document(found: Hit | Item) -> Document:
+    """Points that were stored by other means have no text."""
+    metadata = dict(found.payload) if isinstance(found.payload, dict) else {}
+    return Document(id=str(found.id), page_content=metadata.pop(_TEXT, ""), metadata=metadata)
