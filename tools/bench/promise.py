@@ -85,6 +85,9 @@ class Trials:
             ("`within` finds the planted point", self.within_by_seed, len(self.measured)),
         ):
             notes = f"{count:,} queries; by seed {', '.join(f'{success:.3f}' for success in by_seed)}"
+            if len(by_seed) > 1:
+                # One index's queries share its hash functions, so this can far exceed the error that the target allows.
+                notes += f"; standard error across seeds {np.std(by_seed, ddof=1) / math.sqrt(len(by_seed)):.3f}"
             report.figure(f"{title}: {measure}", float(np.mean(by_seed)), promised(count), notes)
         percent = 100 * float(np.mean(self.measured)) / len(self.base)
         report.figure(f"{title}: points measured by `within`, %", percent, share)
