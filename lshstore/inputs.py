@@ -1,7 +1,8 @@
 """Cut whatever collection of points a user brings into blocks that fit in memory."""
 
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from functools import cached_property
 from itertools import islice
 from typing import Any
 
@@ -68,6 +69,12 @@ class Beside:
         if values is not None and hasattr(values, "columns") and hasattr(values, "to_dict"):
             values = values.to_dict("records")  # a data frame would iterate over its columns
         self._values = None if values is None else iter(values)
+        self._all = values if isinstance(values, Collection) else ()
+
+    @cached_property
+    def numbers(self) -> set[int]:
+        """The integers among them, taken or still to come. An iterator's cannot be known."""
+        return {int(value) for value in self._all if isinstance(value, int | np.integer)}
 
     def take(self, count: int) -> list[Any] | None:
         if self._values is None:

@@ -1,6 +1,6 @@
 """Inserts, deletes and new payloads. Each changes a draft, which its caller commits or drops."""
 
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 from dataclasses import replace as with_changes
 from typing import Any
 
@@ -32,7 +32,7 @@ def insert(
         if not engine.has_shape:
             engine = configure(draft, with_changes(engine.settings, dim=dim_of(engine, block)))
         points = engine.metric.encode(block, first)
-        names = _claim(draft, engine, given_ids.take(count), count, first, replace, added)
+        names = _claim(draft, engine, given_ids, count, first, replace, added)
         added.append(store_points(draft, engine, names, points, _bodies(names, given_payloads.take(count), first)))
         inserted += names
     given_ids.finish()
@@ -78,11 +78,11 @@ def _bodies(ids: list[Id], payloads: list[Any] | None, first: int) -> Packed:
 
 
 def _claim(
-    draft: Draft, engine: Engine, given: list[Any] | None, count: int, first: int, replace: bool, added: list[Array]
+    draft: Draft, engine: Engine, ids: Beside, count: int, first: int, replace: bool, added: list[Array]
 ) -> list[Id]:
     """An id for each point of a block, none of them in the index any more."""
-    if given is None:
-        return _fresh_ids(draft, count, {})
+    if (given := ids.take(count)) is None:
+        return _fresh_ids(draft, count, (), ())
     places: dict[Id, int] = {}
     for row, value in enumerate(given, first):
         try:
@@ -102,17 +102,17 @@ def _claim(
         _remove(draft, engine, np.sort(rows[taken]))
     if len(named) == count:
         return named
-    fresh, rest = iter(_fresh_ids(draft, count - len(named), places)), iter(named)
+    fresh, rest = iter(_fresh_ids(draft, count - len(named), places, ids.numbers)), iter(named)
     return [next(fresh if value is None else rest) for value in given]
 
 
-def _fresh_ids(draft: Draft, count: int, claimed: dict[Id, int]) -> list[Id]:
+def _fresh_ids(draft: Draft, count: int, claimed: Container[Id], later: Container[Id]) -> list[Id]:
     state, tried = draft.state, count
     fresh: list[Id] = []
     while len(fresh) < count:
         numbers: list[Id] = list(range(state.next_id, state.next_id + tried))
         free = (np.flatnonzero(store.find(draft, numbers) < 0) + state.next_id).tolist()
-        free = [id for id in free if id not in claimed][: count - len(fresh)]
+        free = [id for id in free if id not in claimed and id not in later][: count - len(fresh)]
         fresh += free
         state.next_id = free[-1] + 1 if len(fresh) == count else state.next_id + tried
         tried = min(2 * tried, 1 << 16)
