@@ -10,13 +10,20 @@ from lshstore.results import Plan
 from lshstore.settings import DEFAULT_SIZE, Settings, checked, whole
 
 
+class _LeftOut(float):
+    """A default that can be told from the same number given, for `exist_ok`."""
+
+
+_USUAL_C = _LeftOut(2.0)
+
+
 def create(
     path: StrPath,
     metric: str,
     dim: int | None = None,
     *,
     r: float | None = None,
-    c: float = 2.0,
+    c: float = _USUAL_C,
     delta: float | None = None,
     family: str | None = None,
     tables: int | None = None,
@@ -86,10 +93,11 @@ def _agreeing(path: StrPath, settings: Settings, given: dict[str, Any], sync: bo
     found = stored.options() | {"family": stored.family_name, "delta": stored.miss_rate}
     found |= {name: index.stats()[name] for name in ("tables", "hashes") if given[name] is not None}
     for name, wanted in settings.options().items():
-        stated = given[name] is not None and wanted != getattr(defaults, name)
+        left_out = given[name] is _USUAL_C if name == "c" else wanted == getattr(defaults, name)
+        stated = given[name] is not None and not left_out
         if stated and wanted != found[name] and not (name == "dim" and found[name] is None):
             index.close()
-            raise IndexExistsError(f"The index at {path} has `{name}`={found[name]!r}, not {wanted!r}.")
+            raise IndexExistsError(f"The index at {path} has `{name}`={found[name]!r:.200}, not {wanted!r:.200}.")
     return index
 
 
