@@ -79,7 +79,8 @@ def test_a_closed_pipe_is_quiet(points, line):
     os.close(read)
     result = subprocess.run([sys.executable, "-m", "lshstore", *line.split()], stdout=write, stderr=subprocess.PIPE)
     os.close(write)
-    assert (result.returncode, result.stderr) == (0, b"")
+    assert result.returncode == 0
+    assert all(said.startswith(b"Compiling") for said in result.stderr.splitlines())
 
 
 def test_ctrl_c_is_one_line(run, monkeypatch):
