@@ -198,7 +198,7 @@ class ScaNN(Peer):
     module = "scann"
     effort_name = "leaves"
     variant_name = "reorder"
-    variants = (30, 60, 120)
+    variants = (30, 60, 120, 240)
 
     @property
     def recipe(self) -> str:

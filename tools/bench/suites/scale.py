@@ -2,6 +2,7 @@
 
 import os
 import statistics
+import time
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -84,14 +85,15 @@ def _queries(options: Options, report: Report, path: Path, vectors: VectorSet) -
     report.figure(f"{vectors.name}: a query, warm, ms", 1000 / warm, notes=f"recall@{K} {recall:.3f}")
 
     _evict(path)
-    before = _bytes_read()
+    before, start = _bytes_read(), time.perf_counter()
     with lshstore.open(path) as index:
+        opening = 1000 * (time.perf_counter() - start)
         times = [1000 * seconds(partial(ours.top_k(index), query)) for query in vectors.queries[:COLD_QUERIES]]
     read = _bytes_read() - before
     if not read:
         report.remark(f"{vectors.name}: no cold figure, since nothing was read from a disk. Put --scratch on one.")
         return
-    report.figure(f"{vectors.name}: the first query, cold page cache, ms", times[0])
+    report.figure(f"{vectors.name}: `open` and the first query, cold page cache, ms", opening + times[0])
     notes = f"median {statistics.median(times):.2f} ms; {read / MB:,.0f} MB read from disk in all"
     report.figure(
         f"{vectors.name}: mean of the first {len(times)} queries, cold, ms", statistics.fmean(times), notes=notes
