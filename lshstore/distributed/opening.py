@@ -1,0 +1,118 @@
+"""The public functions: make a sharded index, and open one."""
+
+import shutil
+from contextlib import suppress
+from os import fsdecode
+from typing import Any
+
+from distributed import Client
+
+import lshstore
+from lshstore.distributed import placing, plans, serving, transport
+from lshstore.distributed.errors import ShardError, failure
+from lshstore.distributed.index import ShardedIndex
+from lshstore.distributed.routing import Router, locate
+from lshstore.distributed.serving import Layout, Shard
+from lshstore.engine import upkeep
+from lshstore.errors import IndexExistsError, IndexNotFoundError, InvalidInputError
+from lshstore.index import StrPath, folder_of
+from lshstore.settings import POINT_OPTIONS, Settings, checked, whole
+from lshstore.storage import folders
+from lshstore.storage.layout import DATA_FILE
+
+
+def create(
+    client: Any,
+    path: StrPath,
+    metric: str,
+    dim: int | None = None,
+    *,
+    shards: int,
+    sample: Any = None,
+    sync: bool = True,
+    exist_ok: bool = False,
+    **options: Any,
+) -> ShardedIndex:
+    """Make an empty index whose shards are dealt out among the workers that the cluster has now.
+
+    Args:
+        client: A `dask.distributed.Client`.
+        path: The folder, on each worker, for its shards. A relative path starts at the worker's local directory, or
+            at its working directory if it was given none.
+        metric: As in `lshstore.create`, like `dim`, `sample`, `sync` and `exist_ok`.
+        shards: How many. It cannot be changed later.
+        options: The other options of `lshstore.create`. `expected_size` is that of the whole index.
+    """
+    layout = Layout(_vetted(client, path), whole("shards", shards, 1, placing.MAX_SHARDS), bool(sync))
+    options |= {"metric": metric, "dim": dim}
+    if options.get("expected_size") is not None:
+        options["expected_size"] = -(-checked(**options).expected_size // layout.shards)
+    settings = checked(**options)
+    count, places = locate(client, layout.path)
+    if count:
+        if not exist_ok or count != layout.shards:
+            raise IndexExistsError(f"The workers already have an index of {count} shards at {layout.path}.")
+        router = Router(client, layout, places)
+        router.ask_all(_require_agreement, options)
+        return _opened(router, False)
+    if not (workers := transport.live_workers(client)):
+        raise ShardError("The cluster has no workers. Wait for them with `client.wait_for_workers`.", range(shards))
+    settings = upkeep.first_plan(settings, sample)
+    router = Router(client, layout, {number: workers[number % len(workers)] for number in range(layout.shards)})
+    outcomes = router.attempt(_make, router.everyone(settings), slow=True)
+    if failed := {number: outcome for number, outcome in outcomes.items() if isinstance(outcome, Exception)}:
+        router.attempt(_unmake, dict.fromkeys(outcomes.keys() - failed.keys(), ()))
+        raise failure(layout.path, failed)
+    return ShardedIndex(router, settings)
+
+
+def open(client: Any, path: StrPath, *, readonly: bool = False, sync: bool = True) -> ShardedIndex:
+    """Open the index whose shards the workers have at `path`. Missing shards fail only the calls that need them."""
+    count, places = locate(client, name := _vetted(client, path))
+    if not count:
+        raise IndexNotFoundError(f"No worker in the cluster has a shard at {name}.")
+    return _opened(Router(client, Layout(name, count, bool(sync)), places), bool(readonly))
+
+
+def _vetted(client: Any, path: StrPath) -> str:
+    if not isinstance(client, Client) or client.asynchronous:
+        raise InvalidInputError(f"`client` must be a dask.distributed.Client that is not asynchronous, not {client!r}.")
+    folder_of(path)
+    return fsdecode(path)
+
+
+def _opened(router: Router, readonly: bool) -> ShardedIndex:
+    outcomes = router.attempt(plans.settings_of, dict.fromkeys(router.places, ()))
+    found = {number: outcome for number, outcome in outcomes.items() if not isinstance(outcome, Exception)}
+    if not found:
+        raise failure(router.layout.path, outcomes)
+    first = max(found, key=lambda number: found[number].dim is not None)
+    for number, settings in found.items():
+        ours, theirs = found[first].options(), settings.options()
+        if differing := [name for name in POINT_OPTIONS if theirs[name] not in (None, ours[name])]:
+            raise ShardError(
+                f"Shard {number} at {router.layout.path} belongs to another index than shard {first}: "
+                f"they differ in `{differing[0]}`.",
+                [number],
+            )
+    return ShardedIndex(router, found[first], readonly)
+
+
+def _make(shard: Shard, settings: Settings) -> None:
+    if (shard.folder.parent / DATA_FILE).exists():
+        raise IndexExistsError(f"{shard.folder.parent} already holds an index that is not sharded.")
+    with folders.new_index(shard.folder) as stage, upkeep.staged(stage, settings, keep_hashes=True):
+        pass
+    folders.sync(shard.folder.parent.parent)  # the folder that holds the shards is new too
+
+
+def _unmake(shard: Shard) -> None:
+    serving.release(shard.worker, shard.layout.path)
+    shutil.rmtree(shard.folder)
+    with suppress(OSError):
+        shard.folder.parent.rmdir()
+
+
+def _require_agreement(shard: Shard, options: dict[str, Any]) -> None:
+    shard.open()  # so that nothing is created
+    lshstore.create(shard.folder, exist_ok=True, **options).close()

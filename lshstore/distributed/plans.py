@@ -1,0 +1,85 @@
+"""Keep the shards on one `dim` and, in a random family, on one set of hash functions.
+
+An index made without a `sample` plans its tables from its first points. Here the first shard to do so plans for all:
+the others take its settings, and an index whose plan came from points never plans again.
+"""
+
+import hashlib
+from dataclasses import replace
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
+
+from lshstore import names
+from lshstore.distributed.routing import Router
+from lshstore.distributed.serving import Shard
+from lshstore.engine.arranging import arrange
+from lshstore.engine.core import Engine, configure, sealed
+from lshstore.errors import InvalidInputError
+from lshstore.settings import Settings
+from lshstore.storage.draft import Draft
+
+
+class Mark(NamedTuple):
+    """A shard's settings, in short."""
+
+    options: bytes  # what the user asked for, but for `dim`
+    plan: bytes  # `dim`, and the hash functions
+    shaped: bool  # it has a `dim`, or needs none
+    final: bool  # it will draw no new hash functions
+
+
+# Every write asks for them, and hash functions can run to megabytes.
+_marks: WeakKeyDictionary[Engine, Mark] = WeakKeyDictionary()
+
+
+def _digest(settings: Settings) -> bytes:
+    return hashlib.sha256(sealed(settings)).digest()
+
+
+def mark_for(engine: Engine) -> Mark:
+    if engine not in _marks:
+        settings = engine.settings
+        options = replace(settings, dim=None, rungs=[], rotation=None, planned_from=0)
+        plan = Settings("", settings.dim, rungs=settings.rungs)  # the adaptive family is fitted to each shard
+        final = engine.has_shape and (settings.family_name == names.ADAPTIVE or settings.planned_from > 0)
+        _marks[engine] = Mark(_digest(options), _digest(plan), engine.has_shape, final)
+    return _marks[engine]
+
+
+def mark_of(shard: Shard) -> Mark:
+    return shard.open()._read(lambda _, engine: mark_for(engine))
+
+
+def settings_of(shard: Shard) -> Settings:
+    settings: Settings = shard.open()._read(lambda _, engine: engine.settings)
+    return settings
+
+
+def _adopt(shard: Shard, settings: Settings) -> None:
+    def change(draft: Draft, engine: Engine) -> None:
+        own = engine.settings
+        if own.dim not in (None, settings.dim):
+            raise InvalidInputError(f"The points have {settings.dim} dimensions, but this index holds {own.dim}.")
+        if not engine.has_shape or settings.rungs:
+            planned = replace(own, dim=settings.dim, rungs=settings.rungs, planned_from=settings.planned_from)
+            if _digest(planned) != _digest(own):
+                arrange(draft, configure(draft, planned), keep_hashes=True)
+
+    shard.open()._write(change)
+
+
+def give_dim(router: Router, settings: Settings) -> None:
+    """Shard 0 first, so that of two first writes that disagree, one changes nothing."""
+    router.ask(_adopt, {0: (settings,)}, slow=True)
+    router.ask_all(_adopt, settings, slow=True)
+
+
+def agree(router: Router, advice: str) -> list[Mark]:
+    """Give every shard the plan of the first that has a final one. A shard rebuilt with other options keeps its own."""
+    marks: dict[int, Mark] = router.ask(mark_of, router.everyone(), advice=advice)
+    leader = max(marks, key=lambda number: (marks[number].final, marks[number].shaped))
+    lead = marks[leader]
+    if behind := [number for number, mark in marks.items() if mark.options == lead.options and mark != lead]:
+        settings = router.ask(settings_of, {leader: ()}, advice=advice)[leader]
+        router.ask(_adopt, dict.fromkeys(behind, (settings,)), slow=True, advice=advice)
+    return [lead if number in behind else mark for number, mark in marks.items()]

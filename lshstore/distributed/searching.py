@@ -1,0 +1,106 @@
+"""Searches: what a shard does for them, and the search for pairs across shards."""
+
+import warnings
+from collections.abc import Callable, Iterator
+from itertools import islice
+from typing import Any
+
+import numpy as np
+
+from lshstore import inputs
+from lshstore.distributed.merging import joined
+from lshstore.distributed.routing import Places, Router
+from lshstore.distributed.serving import Shard
+from lshstore.engine.core import Engine
+from lshstore.engine.joins import Pair
+from lshstore.engine.searching import radius_for
+from lshstore.index import Among, Where
+from lshstore.native.threads import in_parts
+from lshstore.payloads import Id
+from lshstore.storage.draft import Reader
+
+_PROBES_TOGETHER = 4096
+_PROBES_A_THREAD = 256
+
+
+def method(shard: Shard, call: Callable[..., Any], arguments: tuple[Any, ...], options: dict[str, Any]) -> Any:
+    """One of Index's own methods."""
+    return call(shard.open(), *arguments, **options)
+
+
+def sendable(point: Any) -> Any:
+    return list(point) if isinstance(point, Iterator) else point
+
+
+def gathered(points: Any) -> Any:
+    """Any collection of queries as one array or list."""
+    blocks = list(inputs.blocks(points))
+    if len(blocks) == 1 and isinstance(blocks[0], np.ndarray):
+        return blocks[0]
+    if blocks and isinstance(blocks[0], np.ndarray):
+        return np.concatenate(blocks)
+    return [sendable(point) for block in blocks for point in block]
+
+
+def top_many(
+    shard: Shard, points: Any, k: int, recall: float, threads: int | None, where: Where, among: Among
+) -> bytes:
+    """Only about one in `shards` of this shard's hits reach the merged answer, and those are its easiest to find."""
+    index, share = shard.open(), 1 / shard.layout.shards
+    options: dict[str, Any] = {"recall": recall, "threads": threads or shard.threads, "where": where, "among": among}
+    if recall == 1 or share == 1:
+        return joined(index.query_many(points, k, **options))
+    return joined(index._query_share(points, k, share, **options))
+
+
+def pairs(router: Router, asked: Any) -> list[Pair]:
+    radius, covered = zip(*router.ask_all(_coverage, asked), strict=True)
+    if not all(covered):
+        warnings.warn(
+            f"The shards' tables do not cover radius {radius[0]:g}, so every pair may have to be measured, in "
+            "quadratic time. An index made with that `r` avoids it.",
+            RuntimeWarning,
+            stacklevel=3,
+        )
+    return [pair for found in router.ask_all(_pairs_from, radius[0], router.places, slow=True) for pair in found]
+
+
+def _coverage(shard: Shard, asked: Any) -> tuple[float, bool]:
+    def look(reader: Reader, engine: Engine) -> tuple[float, bool]:
+        radius = radius_for(engine, asked)
+        return radius, not reader.state.points or engine.scheme.covers(radius)
+
+    return shard.open()._read(look)
+
+
+def partners(number: int, count: int) -> list[int]:
+    """The shards that this one sends its points to: the next half of the ring, so that each two meet once."""
+    steps = range(1, count // 2 + 1)
+    return [(number + step) % count for step in steps if 2 * step < count or number < step]
+
+
+def _pairs_from(shard: Shard, radius: float, places: Places) -> list[Pair]:
+    """The shard's own pairs, and those with its partners. Points go from worker to worker."""
+    index, router = shard.open(), Router(shard.worker, shard.layout, places)
+    found = list(index.pairs(radius))
+    if others := partners(shard.number, shard.layout.shards):
+        items = index._items()
+        while block := list(islice(items, _PROBES_TOGETHER)):
+            ids, points = [item.id for item in block], [item.point for item in block]
+            sent = np.array(points) if isinstance(points[0], np.ndarray) else points
+            for matches in router.ask(_matches, dict.fromkeys(others, (ids, sent, radius))).values():
+                found += matches
+    return found
+
+
+def _matches(shard: Shard, ids: list[Id], points: Any, radius: float) -> list[Pair]:
+    index = shard.open()
+
+    def probe(start: int, stop: int) -> list[Pair]:
+        found: list[Pair] = []
+        for i in range(start, stop):
+            if hits := index.within(points[i], radius):
+                found += zip([ids[i]] * len(hits), hits.ids, hits.distances.tolist(), strict=True)
+        return found
+
+    return [pair for part in in_parts(probe, len(ids), _PROBES_A_THREAD, shard.threads) for pair in part]

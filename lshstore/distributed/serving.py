@@ -1,0 +1,111 @@
+"""A worker's side: find its shards, keep them open, and run calls on them."""
+
+import asyncio
+import logging
+import os
+import pickle
+import tempfile
+import threading
+from collections.abc import Callable, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from lshstore.distributed import placing
+from lshstore.distributed.errors import Missing
+from lshstore.index import Index
+from lshstore.native.threads import in_parts
+from lshstore.storage.layout import DATA_FILE
+
+# Not Dask's threads: a task that loads a partition holds one of those while it waits for the shards.
+_POOLS = {slow: ThreadPoolExecutor(32, "lshstore") for slow in (False, True)}
+
+_open: dict[tuple[Path, bool], tuple[int, Index]] = {}  # by folder and `sync`: the data file's inode, and a handle
+_opening = threading.Lock()
+
+# Dask would log a line for every query.
+logging.getLogger("distributed.worker").addFilter(lambda record: record.args != ("serve_lshstore",))
+
+
+class Layout(NamedTuple):
+    """All that names a sharded index."""
+
+    path: str
+    shards: int
+    sync: bool
+
+
+class Shard(NamedTuple):
+    """What an operation is given."""
+
+    worker: Any
+    layout: Layout
+    number: int
+    folder: Path
+    threads: int  # its share of the worker's
+
+    def open(self) -> Index:
+        """The worker's handle, opened anew if the shard was restored from a backup meanwhile."""
+        key = self.folder, self.layout.sync
+        with _opening:
+            try:
+                inode = os.stat(self.folder / DATA_FILE).st_ino
+            except FileNotFoundError:
+                _open.pop(key, None)
+                raise Missing(f"is missing: {self.folder} is no longer on {self.worker.address}") from None
+            if key not in _open or _open[key][0] != inode:
+                _open[key] = inode, Index(self.folder, sync=self.layout.sync)
+            return _open[key][1]
+
+
+async def serve_lshstore(function: Callable[..., Any], arguments: tuple[Any, ...], slow: bool, dask_worker: Any) -> Any:
+    """Off the event loop, so that the worker keeps up its heartbeat. Dask neither walks nor copies a memoryview."""
+
+    def reply() -> memoryview:
+        return memoryview(pickle.dumps(_outcome(function, dask_worker, *arguments), pickle.HIGHEST_PROTOCOL))
+
+    return await asyncio.get_running_loop().run_in_executor(_POOLS[slow], reply)
+
+
+def _outcome(function: Callable[..., Any], *arguments: Any) -> Any:
+    try:
+        return function(*arguments)
+    except Exception as error:
+        error.__context__ = error.__cause__ = None
+        return error.with_traceback(None)  # its frames would keep the shard open
+
+
+def home(worker: Any, path: str) -> Path:
+    """The folder of a worker's shards. A relative path starts at its local directory, or else at its working one."""
+    local = Path(worker.local_directory).parent.parent  # less dask-scratch-space/worker-*, which Dask deletes
+    return (Path.cwd() if local == Path(tempfile.gettempdir()) else local) / Path(path).expanduser()
+
+
+def survey(worker: Any, path: str) -> dict[tuple[int, int], tuple[int, int]]:
+    """The (number, count) of the shards that a worker sees, each with a mark that tells it from a copy."""
+    found = {}
+    for file in home(worker, path).glob(f"shard-*/{DATA_FILE}"):
+        if shard := placing.parse_name(file.parent.name):
+            found[shard] = file.parent.stat().st_ino, file.parent.parent.stat().st_ino
+    return found
+
+
+def release(worker: Any, path: str) -> None:
+    """Forget an index's handles. Each closes when the last call that is using it ends."""
+    with _opening:
+        forgotten = [_open.pop(key) for key in list(_open) if key[0].parent == home(worker, path)]
+    forgotten.clear()  # outside the lock, since closing may wait for the disk
+
+
+def on_shards(
+    worker: Any, layout: Layout, operation: Callable[..., Any], arguments: Mapping[int, tuple[Any, ...]]
+) -> dict[int, Any]:
+    """The result or the exception of `operation(shard, *arguments)`, for each of the worker's shards that is asked."""
+    numbers, threads, parent = list(arguments), worker.state.nthreads, home(worker, layout.path)
+
+    def run(i: int, _: int) -> Any:
+        folder = parent / placing.folder_name(numbers[i], layout.shards)
+        shard = Shard(worker, layout, numbers[i], folder, max(1, threads // len(numbers)))
+        return _outcome(operation, shard, *arguments[shard.number])
+
+    return dict(zip(numbers, in_parts(run, len(numbers), 1, threads), strict=True))

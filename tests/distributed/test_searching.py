@@ -1,0 +1,107 @@
+import numpy as np
+import pytest
+
+from lshstore import InvalidInputError, UnsupportedError
+
+
+def unordered(pairs):
+    return sorted((*sorted((a, b)), distance) for a, b, distance in pairs)
+
+
+@pytest.fixture
+def both(make_index, make_sharded):
+    """The same points in one index and in a sharded one."""
+
+    def make(metric, points, payloads=None, **options):
+        made = make_index(metric, **options), make_sharded(metric, **options)
+        for index in made:
+            index.insert_many(points, range(len(points)), payloads)
+        return made
+
+    return make
+
+
+@pytest.mark.parametrize("direct", [True, False], ids=["direct", "through the scheduler"])
+def test_exact_answers_equal_those_of_one_index(both, rng, client, monkeypatch, direct):
+    monkeypatch.setattr(client, "direct_to_workers", direct)
+    one, sharded = both("euclidean", rng.normal(size=(500, 8)), [{"n": i % 7} for i in range(500)])
+    queries = rng.normal(size=(20, 8))
+    for options in ({}, {"k": 600}, {"where": {"n": {"$lt": 2}}}, {"among": [3, 4, 999]}, {"among": []}):
+        assert sharded.query_many(queries, exact=True, **options) == one.query_many(queries, exact=True, **options)
+        assert sharded.query(queries[0], exact=True, **options) == one.query(queries[0], exact=True, **options)
+    assert sharded.within(queries[0], 3, where={"n": 1}) == one.within(queries[0], 3, where={"n": 1}) != []
+    assert sharded.query_many(iter(queries.tolist()), exact=True) == one.query_many(queries, exact=True)
+    assert sharded.query_many([]) == []
+
+
+def test_ties_fall_as_they_do_on_one_index(both, rng):
+    one, sharded = both("hamming", rng.integers(0, 256, (400, 1), np.uint8))
+    assert sharded.query_many([0, 77, 255], 30, exact=True) == one.query_many([0, 77, 255], 30, exact=True)
+
+
+def test_an_empty_index_finds_nothing(make_sharded):
+    index = make_sharded("cosine", r=0.1)
+    assert (index.query([1, 2]), index.query_many([[1, 2]]), index.within([1, 2])) == ([], [[]], [])
+    assert (index.near([1, 2]), list(index.pairs()), len(index)) == (None, [], 0)
+
+
+@pytest.mark.parametrize("recall", [0.8, 0.95])
+def test_approximate_answers_meet_the_recall(make_sharded, rng, recall):
+    points = rng.normal(size=(12_500, 12)) @ rng.normal(size=(12, 32))
+    index, queries = make_sharded("euclidean", shards=2), points[12_000:]
+    index.insert_many(points[:12_000], range(12_000))
+    truth = np.argsort((points[:12_000] ** 2).sum(axis=1) - 2 * queries @ points[:12_000].T)[:, :10]
+    answers = index.query_many(queries, 10, recall=recall)
+    found = np.array([len(set(hits.ids) & set(true)) for hits, true in zip(answers, truth, strict=True)]) / 10
+    assert {len(hits) for hits in answers} == {10}
+    assert found.mean() >= recall - 3 * found.std() / len(found) ** 0.5
+
+
+def test_the_radius_searches_keep_their_promise_across_shards(make_sharded, rng):
+    count, delta = 300, 0.1
+    bits = rng.integers(0, 2, (count, 128)).astype(bool)
+    twins = bits ^ (rng.random((count, 128)).argsort(axis=1) < 8)
+    least = count * (1 - delta) - 3 * (count * delta * (1 - delta)) ** 0.5
+    index = make_sharded("hamming", 128, r=8, delta=delta, shards=4)
+    index.insert_many(bits, range(count))
+    near = [index.near(twin) for twin in twins]
+    assert sum(hit is not None for hit in near) >= least
+    assert all(hit is None or hit[:2] == (i, 8) for i, hit in enumerate(near))
+    assert [index.within(twin).ids for twin in twins[:30]] == [[hit.id] if hit else [] for hit in near[:30]]
+    index.insert_many(twins, range(count, 2 * count))
+    pairs = unordered(index.pairs())
+    assert len(set(pairs)) == len(pairs) >= least and set(pairs) <= {(i, i + count, 8) for i in range(count)}
+
+
+def test_pairs_beyond_the_tables_are_exact_and_warn(both, rng):
+    sets = [set(rng.choice(12, 5).tolist()) for _ in range(80)]
+    one, sharded = both("jaccard", sets)
+    with pytest.warns(RuntimeWarning, match="quadratic"):
+        expected = unordered(one.pairs(0.4))
+    with pytest.warns(RuntimeWarning, match="quadratic"):
+        found = sharded.pairs(0.4)
+    sharded.delete_many(range(80))
+    assert unordered(found) == expected != []
+
+
+def test_a_ladder_finds_the_nearest(make_sharded):
+    index = make_sharded("hamming", 64, r=1, r_max=4)
+    index.insert_many([0, 2**40 - 1, -1], ["none", "some", "all"])
+    assert index.nearest(0b111)[:2] == ("none", 3)
+
+
+def test_a_bad_search_raises_what_it_does_on_one_index(both):
+    one, sharded = both("euclidean", np.eye(3))
+    for search in (
+        lambda index: index.query([1, 2]),
+        lambda index: index.query([1, 2, 3], 0),
+        lambda index: index.query([1, 2, 3], where={"a": {"$like": 1}}),
+        lambda index: index.query_many([[1, 2, 3], [1, np.nan, 3]], exact=True),
+        lambda index: index.near([1, 2, 3]),
+        lambda index: index.pairs(),
+    ):
+        with pytest.raises((InvalidInputError, UnsupportedError)) as expected:
+            search(one)
+        with pytest.raises(expected.type) as raised:
+            search(sharded)
+        assert str(raised.value) == str(expected.value)
