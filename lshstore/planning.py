@@ -24,6 +24,7 @@ _ENTRY_BYTES = 6.9  # with LMDB's share
 # What a table costs beside its hashing: a look-up for each query, and a share of its room and of its writes.
 _TABLE_NS = 450
 _ENTRY_NS = 4
+_SURPLUS_WORTH = 0.2  # the share of the cost worth paying to beat delta by far, when L is settled anyway
 # Without a sample, the share of points within x is taken to be (x / typical) to this power: a cautious guess.
 _GUESSED_DIMENSION = 7
 
@@ -120,6 +121,7 @@ def cheapest(
             hashes, needed = hashes[usable], needed[usable]
             tables = np.maximum(needed, settings.tables or 0)
             costs = needed if settings.textbook and radius else _costs(design, hashes, tables, n, distances)
+            costs = costs * (1 + _SURPLUS_WORTH * needed / tables)
             best = int(costs.argmin())
             choices.append((costs[best], design.sized(int(tables[best]), int(hashes[best]))))
     return min(choices, key=lambda choice: choice[0])[1]

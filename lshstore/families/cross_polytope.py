@@ -46,13 +46,18 @@ def _largest(vector: int, axes: int, room: int) -> int:
 
 @kernel
 def _vertices(vectors: Array, centre: Array, height: float, signs: Array, axes: int, ranks: int) -> Array:
-    """Each point's codes and, if `ranks` is 2, those of the second largest signed coordinates."""
-    size = signs.shape[2]
-    codes = np.empty((ranks, len(vectors), len(signs)), np.uint32)
-    unit, turned = np.zeros(size, np.float32), np.empty(size + LANES, np.float32)
+    """Each point's codes and, if `ranks` is 2, those of the second largest signed coordinates.
+
+    The last signs are for a rotation that all the hashes share. One alone leaves a sparse point's coordinates on a
+    coarse grid, and their ties would part near points.
+    """
+    size, count = signs.shape[2], len(signs) - 1
+    codes = np.empty((ranks, len(vectors), count), np.uint32)
+    unit, turned = np.empty(size, np.float32), np.empty(size + LANES, np.float32)
     for row in range(len(vectors)):
         lifting.to_sphere(vectors, row, centre, height, unit)
-        for j in range(len(signs)):
+        rotation.rotate(address(unit), address(signs) + count * signs.strides[0], size)
+        for j in range(count):
             copy(address(turned), address(unit), 4 * size)
             rotation.rotate(address(turned), address(signs) + j * signs.strides[0], size)
             codes[0, row, j] = code = _largest(address(turned), axes, address(turned) + 4 * size)
@@ -135,7 +140,8 @@ class CrossPolytope(Family):
         return 4 * rotation.ROUNDS * _size(self.metric)
 
     def _draw(self, rng: np.random.Generator, tables: int, hashes: int) -> dict[str, Array]:
-        return {"signs": rng.integers(0, 256, (tables * hashes, rotation.ROUNDS, _size(self.metric) // 8), np.uint8)}
+        shape = (tables * hashes + 1, rotation.ROUNDS, _size(self.metric) // 8)
+        return {"signs": rng.integers(0, 256, shape, np.uint8)}
 
     @cached_property
     def _functions(self) -> tuple[Array, float, Array, int]:

@@ -14,15 +14,15 @@ _POINTS_FOR_CENTRE = 2000
 
 @inner
 def to_sphere(vectors: Array, row: int, centre: Array, height: float, out: Array) -> None:
-    """Write a lifted point to `out`, which holds zeros past it. With a height of 0, it only scales."""
+    """Write a lifted point to `out`, and zeros after it. With a height of 0, it only scales."""
     square = height * height
     for i in range(len(centre)):
         square += (vectors[row, i] - centre[i]) * (vectors[row, i] - centre[i])
     scale = 1 / np.sqrt(square)
     for i in range(len(centre)):
         out[i] = (vectors[row, i] - centre[i]) * scale
-    if height:
-        out[len(centre)] = height * scale
+    for i in range(len(centre), len(out)):
+        out[i] = height * scale if i == len(centre) else 0
 
 
 def centre_and_spread(vectors: Array) -> tuple[Array, float]:
