@@ -189,9 +189,14 @@ class Adaptive(Scheme):
         )
 
     def exact(self, reader: Reader, query: bytes, k: int, radius: float, allowed: Allowed | None) -> Hits:
-        if allowed and 32 * allowed.count < reader.state.rows:
+        if (allowed and 32 * allowed.count < reader.state.rows) or (self.metric.embedded and self._is_blurred(query)):
             return super().exact(reader, query, k, radius, allowed)
         return self._sweep(reader, query, k, radius, allowed.address if allowed else 0, CERTAIN)
+
+    def _is_blurred(self, query: bytes) -> bool:
+        """An embedded metric rounds a vector by a share of its length, but a sweep allows for its centred length."""
+        vector = np.frombuffer(self.metric.vector(query), np.float32).astype(np.float64)
+        return bool(np.linalg.norm(vector) > 16 * np.linalg.norm(vector - (self.settings.rotation or {})["origin"]))
 
     def _later(self, reader: Reader, query: bytes, row: int, bound: float) -> Hits:
         return self.exact(reader, query, MAX_K, bound, None)
