@@ -1,7 +1,6 @@
 import importlib
 import itertools
 import sys
-from contextlib import suppress
 
 import numpy as np
 import pytest
@@ -35,12 +34,9 @@ def make_index(tmp_path):
 @pytest.fixture
 def small(monkeypatch):
     """An index gets tables from 64 points on, so that small tests reach them."""
-    from lshstore.engine import scheme
-
-    for name in ("writing", "joins", "adaptive.building", "adaptive.scheme"):
-        with suppress(ModuleNotFoundError):
-            importlib.import_module(f"lshstore.engine.{name}")
-    usual = scheme.SMALL
+    for name in ("writing", "joins", "adaptive.building"):  # one that loaded later would keep the small value
+        importlib.import_module(f"lshstore.engine.{name}")
+    usual = sys.modules["lshstore.engine.scheme"].SMALL
     for name, module in list(sys.modules.items()):
         if name.startswith("lshstore.") and vars(module).get("SMALL") == usual:
             monkeypatch.setattr(module, "SMALL", 64)

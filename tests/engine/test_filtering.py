@@ -1,0 +1,145 @@
+import operator
+
+import numpy as np
+import pytest
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
+
+from lshstore import InvalidInputError
+from tests import brute
+
+ORDERS = {"$gt": operator.gt, "$gte": operator.ge, "$lt": operator.lt, "$lte": operator.le}
+# Values on each side of what a key of the fields' index can hold exactly.
+NUMBERS = [0, -0.0, 1, 1.0, -1, 0.5, 2**53, 2**53 + 1, 2.0**53 + 2, -(2**53) - 1, 2**64 - 1, np.inf, -np.inf, np.nan]
+TEXTS = [
+    "",
+    "1",
+    "a",
+    "a\0",
+    "a\0b",
+    "a\1",
+    "ab",
+    "é",
+    "\ud800",
+    "\uffff",
+    "😀",
+    *("x" * n for n in (399, 400, 401, 600)),
+]
+ORDERED = [*NUMBERS, *TEXTS, b"", b"a", b"a\0", b"\xff"]
+VALUES = [None, True, False, *ORDERED]
+
+
+def kind(value):
+    return float if type(value) is int else type(value)
+
+
+def holds(payload, where):
+    """The documented meaning of `where`."""
+    for field, wanted in where.items():
+        if field in ("$and", "$or"):
+            if not (all if field == "$and" else any)(holds(payload, part) for part in wanted):
+                return False
+            continue
+        offered = payload.get(field, []) if isinstance(payload, dict) else []
+        offered = offered if isinstance(offered, list) else [offered]
+        for name, operand in (wanted if isinstance(wanted, dict) else {"$eq": wanted}).items():
+            compare, operands = ORDERS.get(name, operator.eq), operand if name in ("$in", "$nin") else [operand]
+            if any(kind(a) == kind(b) and compare(a, b) for a in offered for b in operands) == (
+                name in ("$ne", "$nin")
+            ):
+                return False
+    return True
+
+
+@pytest.fixture
+def twins(make_index, rng):
+    """Equal indexes with none, one and both of the fields indexed, and the payloads that they hold."""
+    payloads = [{"a": value, "b": VALUES[rng.integers(len(VALUES))]} for value in VALUES]
+    payloads += [{"a": [VALUES[i] for i in rng.integers(len(VALUES), size=n % 4)]} for n in range(20)]
+    payloads += [None, "a", ["a"], {}, {"a": {"a": 1}}, {"a": [[1]]}, {b"a": 1}]
+    indexes = [make_index("manhattan", filterable=fields) for fields in ([], ["a"], ["a", "b"])]
+    for index in indexes:
+        index.insert([0], "gone", {"a": 1})
+        index.insert_many(np.arange(len(payloads))[:, None], payloads=payloads)
+        index.delete("gone")
+    return indexes, payloads
+
+
+def agree(twins, where, among=None):
+    indexes, payloads = twins
+    expected = [id for id, payload in enumerate(payloads) if holds(payload, where) and (among is None or id in among)]
+    for index in indexes:
+        assert index.query([0], 2, where=where, among=among).ids == expected[:2], where
+        assert index.within([0], 999, where=where, among=among).ids == expected, where
+        assert index.query_many([[0]], 999, where=where, among=among)[0].ids == expected, where
+
+
+@pytest.mark.parametrize("name", ["$eq", "$ne", *ORDERS])
+def test_each_operator_against_each_awkward_value(twins, name):
+    for value in [*(ORDERED if name in ORDERS else VALUES), 10**400, -(10**400)]:
+        agree(twins, {"a": {name: value}})
+
+
+values = st.sampled_from(VALUES)
+conditions = values | st.one_of(
+    st.dictionaries(st.sampled_from(list(ORDERS)), st.sampled_from(ORDERED), min_size=1, max_size=2),
+    st.dictionaries(st.sampled_from(["$in", "$nin"]), st.lists(values, max_size=6), min_size=1),
+)
+wheres = st.recursive(
+    st.dictionaries(st.sampled_from("abc"), conditions, max_size=2),
+    lambda inner: st.dictionaries(st.sampled_from(["$and", "$or"]), st.lists(inner, max_size=3), min_size=1),
+    max_leaves=4,
+)
+
+
+@settings(max_examples=150, derandomize=True, database=None, deadline=None, suppress_health_check=list(HealthCheck))
+@given(where=wheres, among=st.none() | st.sets(st.integers(-5, 70), max_size=40))
+def test_indexing_a_field_never_changes_an_answer(twins, where, among):
+    agree(twins, where, among)
+
+
+@pytest.mark.parametrize("filterable", [[], ["n"]])
+@pytest.mark.parametrize("options", [{}, {"r": 1}])
+def test_a_filtered_query_gives_k_matching_points_however_few_match(make_index, rng, small, options, filterable):
+    index, points = make_index("euclidean", filterable=filterable, **options), brute.points_for("euclidean", rng, 5000)
+    index.insert_many(points, payloads=[{"n": n} for n in range(5000)])
+    truth = brute.distances("euclidean", points[0], points)
+    for least in (100, 4000, 4980, 4997, 5000):
+        for chosen in ({"where": {"n": {"$gte": np.int16(least)}}}, {"among": range(least, 5010)}):
+            hits = index.query(points[0], **chosen)
+            assert len(hits) == min(10, 5000 - least) and all(hit.payload["n"] == hit.id >= least for hit in hits)
+            assert index.query(points[0], exact=True, **chosen).ids == (least + truth[least:].argsort()[:10]).tolist()
+
+
+def test_a_filter_that_is_used_again_sees_later_writes(make_index):
+    index, where = make_index("manhattan", filterable="a"), {"a": 1}
+    index.insert([0], 0, where)
+    assert index.query([0], where=where).ids == [0]
+    index.insert([1], 1, where)
+    assert index.query([0], where=where).ids == [0, 1]
+    where["a"] = True
+    assert index.query([0], where=where).ids == []
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"where": "a = 1"}, "must be a dict"),
+        ({"where": {1: 1}}, "must be a str"),
+        ({"where": {"a": {"$gtee": 1}}}, r"Did you mean '\$gte'"),
+        ({"where": {"a": {"b": 1}}}, "not an operator"),
+        ({"where": {"a": [1, 2]}}, r"use \$in"),
+        ({"where": {"a": np.datetime64(1, "ns")}}, "datetime64"),
+        ({"where": {"a": {"$in": "ab"}}}, "takes a list"),
+        ({"where": {"a": {"$gt": None}}}, "takes a number or a text"),
+        ({"where": {"$not": [{}]}}, "join conditions"),
+        ({"where": {"$or": {"a": 1}}}, "takes a list"),
+        ({"among": "ab"}, "collection of ids"),
+        ({"among": np.array(1)}, "collection of ids"),
+    ],
+)
+def test_a_bad_filter_is_refused(make_index, options, message):
+    index = make_index("manhattan", 1)
+    for call, arguments in ((index.query, ([0],)), (index.query_many, ([[0]],)), (index.within, ([0], 1))):
+        with pytest.raises(InvalidInputError, match=message):
+            call(*arguments, **options)
