@@ -82,7 +82,8 @@ def _queries(options: Options, report: Report, path: Path, vectors: VectorSet) -
     with lshstore.open(path) as index:
         recall = ours.top_k_recall(index, vectors)
         warm = statistics.median(ours.top_k_pass(index, vectors)() for _ in range(options.rounds))
-    report.figure(f"{vectors.name}: a query, warm, ms", 1000 / warm, notes=f"recall@{K} {recall:.3f}")
+    report.figure(f"{vectors.name}: recall@{K}", recall, ours.DEFAULT_RECALL, f"{len(vectors.queries)} queries")
+    report.figure(f"{vectors.name}: a query, warm, ms", 1000 / warm)
 
     _evict(path)
     before, start = _bytes_read(), time.perf_counter()
