@@ -15,6 +15,7 @@ import numba
 from numba.core import event
 
 from lshstore import progress
+from lshstore.native.deferred import Deferred
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -32,7 +33,7 @@ def kernel(function: F) -> F:
 
 
 def _inner(function: F, **options: Any) -> F:
-    compiled = numba.njit(function, no_cpython_wrapper=True, **options, **_OPTIONS)
+    compiled = numba.njit(function, no_cpython_wrapper=True, pipeline_class=Deferred, **options, **_OPTIONS)
     template = compiled.get_call_template
     # Numba would compile it anew for each constant that it is called with. LLVM folds constants anyway.
     compiled.get_call_template = lambda args, keywords: template(tuple(map(numba.types.unliteral, args)), keywords)
