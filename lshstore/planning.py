@@ -107,7 +107,7 @@ def choose(
 def cheapest(
     designs: Sequence[Family], settings: Settings, radius: float, n: int, distances: Distances, promised: bool
 ) -> Family:
-    """The design, k and L that keep delta at the least expected cost, or by the textbook."""
+    """The design, k and L that keep delta at the least expected cost. The textbook fixes k for each design."""
     options = [(design, *_options(design, settings, radius, n)) for design in designs]
     fewest = min(needed.min() for _, _, needed in options)
     most = settings.tables or (limits.MAX_TABLES if settings.textbook else _USUAL_TABLES)
@@ -120,7 +120,7 @@ def cheapest(
         if (usable := needed <= max(most, fewest)).any():
             hashes, needed = hashes[usable], needed[usable]
             tables = np.maximum(needed, settings.tables or 0)
-            costs = needed if settings.textbook and radius else _costs(design, hashes, tables, n, distances)
+            costs = _costs(design, hashes, tables, n, distances)
             costs = costs * (1 + _SURPLUS_WORTH * needed / tables)
             best = int(costs.argmin())
             choices.append((costs[best], design.sized(int(tables[best]), int(hashes[best]))))
