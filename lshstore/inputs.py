@@ -31,7 +31,9 @@ def blocks(points: Any) -> Iterator[Array | list[Any]]:
     if hasattr(points, "tocsr"):
         points = points.tocsr()
     elif hasattr(points, "__array__") and not np.ma.isMaskedArray(points):
-        points = np.asarray(points)
+        is_frame, points = hasattr(points, "columns"), np.asarray(points)
+        if is_frame and points.shape[1:] == (1,) and len(points) and isinstance(points[0, 0], (*_SIZED, np.ndarray)):
+            points = points[:, 0]  # its cells are whole points, not sets of one member
     else:
         yield from _gathered(points)
         return

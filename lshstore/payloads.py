@@ -34,6 +34,8 @@ def _map(pairs: Any) -> dict[Any, Any]:
 
 
 def _frozen(key: Any) -> Any:
+    if isinstance(key, dict):  # it was a hashable mapping
+        key = [list(item) for item in key.items()]
     return tuple(map(_frozen, key)) if isinstance(key, list) else key
 
 
@@ -56,7 +58,7 @@ def pack_payload(payload: Any) -> bytes:
     if _least_size(payload) <= MAX_PAYLOAD_BYTES:
         try:
             packed = pack(payload)
-        except (TypeError, ValueError) as error:
+        except (TypeError, ValueError, BufferError) as error:
             raise ValueError(f"has a payload that msgpack cannot hold: {error}") from None
         if len(packed) <= MAX_PAYLOAD_BYTES:
             return packed

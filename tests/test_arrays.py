@@ -61,6 +61,7 @@ FORMS = {
     "frame": lambda _: pd.DataFrame(POINTS, index=[9, 8, 7], columns=list("abcde")),
     "nullable frame": lambda _: pd.DataFrame(POINTS).astype("Int64"),
     "series of arrays": lambda _: pd.Series(list(POINTS), index=[9, 8, 7]),
+    "frame of arrays": lambda _: pd.DataFrame({"vector": list(POINTS)}),
     "list of series": lambda _: [pd.Series(row, index=list("abcde")) for row in POINTS],
     "csr": lambda _: sparse.csr_matrix(POINTS),
     "coo": lambda _: sparse.coo_array(POINTS),
@@ -103,6 +104,9 @@ def test_a_frame_gives_ids_texts_and_payloads_by_position(make_index):
     index = make_index("jaccard")
     index.insert_many(frame["text"], frame["id"], frame[["year"]])
     assert index.get_many(frame["id"]) == [("a", "one text", {"year": 2020}), ("b", "another", {"year": 2021})]
+    assert index.query_many(frame[["text"]], 1) == [[("a", 0, {"year": 2020})], [("b", 0, {"year": 2021})]]
+    with pytest.raises(InvalidInputError, match="shape"):
+        index.insert(frame)
     assert index.query("one text", among=frame["id"], where={"year": {"$in": frame["year"][1:]}}).ids == ["b"]
 
 

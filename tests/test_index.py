@@ -151,6 +151,11 @@ def test_numpy_values_tuples_and_mappings_in_payloads_become_plain(index):
     assert repr(index.get(index.insert([0, 0], payload=given)).payload) == "[1, 0.5, True, 'a', [[1.0]], {1: 2}]"
 
 
+def test_a_hashable_mapping_as_a_key_does_not_make_a_payload_unreadable(index):
+    key = type("Frozen", (dict,), {"__hash__": lambda _: 1})(a=[1])
+    assert index.get(index.insert([0, 0], payload={key: 2})).payload == {(("a", (1,)),): 2}
+
+
 def test_other_payloads_are_refused(index):
     (circular := []).append(circular)
     index.insert([0, 0], 0, "old")
@@ -161,6 +166,7 @@ def test_other_payloads_are_refused(index):
         {1},
         2**64,
         1j,
+        memoryview(b"abcd")[::2],
         datetime.date.min,
         np.datetime64(1, "ns"),
         circular,

@@ -144,10 +144,10 @@ def _record(point: Any) -> bytes:
         if point.shape[:-1] not in ((), (1,)):
             raise ValueError(f"has the shape {point.shape}, but a point is one row")
         point = point.nonzero()[-1].tolist()
-    elif isinstance(point, np.ndarray):
-        if point.ndim != 1:
-            raise ValueError(f"is an array of the shape {point.shape}, but a point is a text or a set")
-        point = point.tolist() if point.dtype.kind in "iuUS" else point
+    elif isinstance(point, Iterable) and getattr(point, "ndim", 1) != 1:  # a data frame would give its columns' names
+        raise ValueError(f"is an array of the shape {getattr(point, 'shape', ())}, but a point is a text or a set")
+    elif isinstance(point, np.ndarray) and point.dtype.kind in "iuUS":
+        point = point.tolist()
     if isinstance(point, bytes | bytearray | memoryview | Mapping) or not isinstance(point, Iterable):
         raise ValueError(f"is of type {type(point).__name__}, but a point is a text or a set")
     if isinstance(point, Sized) and len(point) > MAX_POINT_BYTES // _MEMBER.size:
