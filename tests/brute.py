@@ -57,7 +57,7 @@ def distances(metric, query, points):
     if metric == "cosine":
         return 1 - points @ query / np.linalg.norm(points, axis=1) / np.linalg.norm(query)
     if metric == "norm":
-        return abs((points - query) @ FACETS.T).max(axis=1)
+        return abs(np.einsum("ij,kj->ik", points - query, FACETS)).max(axis=1)  # BLAS's threads would spin
     return np.linalg.norm(points - query, {"euclidean": 2, "minkowski": 1.5}.get(metric, 1), axis=1)
 
 

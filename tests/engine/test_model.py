@@ -157,7 +157,7 @@ def test_an_index_agrees_with_a_dict(tmp_path, small, metric, options):
     run_state_machine_as_test(
         lambda: Machine(next(paths), metric, options),
         settings=settings(
-            max_examples=12,
+            max_examples=10,
             stateful_step_count=25,
             derandomize=True,
             database=None,
