@@ -41,6 +41,10 @@ def test_every_family_has_a_textbook_plan(metric, family):
     assert made.success >= 0.9
 
 
+def test_a_textbook_plan_does_not_save_a_few_tables_with_many_weak_hashes():
+    assert plan("euclidean", 16, n=4200, r=1, family="ball-lattice", textbook=True).hashes < 10
+
+
 @pytest.mark.parametrize("textbook", [False, True])
 def test_a_radius_of_zero_takes_one_table_with_a_telling_key(textbook):
     made = plan("hamming", 256, n=N, r=0, textbook=textbook)
