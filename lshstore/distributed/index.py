@@ -140,6 +140,8 @@ class ShardedIndex:
         k, recall = _effort(k, recall)
         threads = None if threads is None else whole("threads", threads, 1, 4096)
         queries = searching.gathered(points)
+        if self._writer.engine.settings.dtype:
+            queries = searching.narrowed(queries)
         common = queries, k, 1.0 if exact else recall, threads
         asked = {number: (*common, own["where"], own["among"]) for number, own in self._filters(where, among).items()}
         return merged(list(self._router.ask(searching.top_many, asked).values()), len(queries), k)

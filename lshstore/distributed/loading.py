@@ -6,6 +6,7 @@ from itertools import accumulate, pairwise
 from typing import Any
 
 import dask
+import dask.array as da
 import numpy as np
 from distributed import get_worker
 
@@ -23,7 +24,7 @@ _OTHERS = "Other partitions may have been inserted. It is safe to repeat the cal
 
 
 def load(writer: Writer, points: Any, ids: Any, payloads: Any, replace: bool) -> list[Id]:
-    if hasattr(points, "columns"):
+    if not isinstance(points, da.Array) and getattr(points, "ndim", None) == 2:
         points, ids = _without_ids(points, ids)
     if ids is None:
         raise InvalidInputError(NEEDS_IDS)
@@ -55,16 +56,16 @@ def _without_ids(frame: Any, ids: Any) -> tuple[Any, Any]:
 
 
 def _partitions(collection: Any) -> list[Any]:
-    if not hasattr(collection, "to_delayed"):
+    if not (hasattr(collection, "to_delayed") and hasattr(collection, "ndim")):
         raise InvalidInputError(f"Expected a Dask array or data frame, but got a {type(collection).__name__}.")
-    if hasattr(collection, "chunks"):
+    if isinstance(collection, da.Array):
         return list(collection.rechunk(dict.fromkeys(range(1, collection.ndim), -1)).to_delayed().ravel())
     # The optimiser would cut the same file's points and ids in different places.
     return list(collection.to_delayed(optimize_graph=False))
 
 
 def _known_lengths(collection: Any) -> tuple[int, ...] | None:
-    known = hasattr(collection, "chunks") and not np.isnan(collection.shape[0])
+    known = isinstance(collection, da.Array) and not np.isnan(collection.shape[0])
     return collection.chunks[0] if known else None
 
 

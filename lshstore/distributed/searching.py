@@ -42,6 +42,15 @@ def gathered(points: Any) -> Any:
     return [sendable(point) for block in blocks for point in block]
 
 
+def narrowed(vectors: Any) -> Any:
+    """Descriptors and pixels are often bytes kept as floats. Sending them is a good part of a search's cost."""
+    if isinstance(vectors, np.ndarray) and vectors.dtype.kind == "f":
+        with np.errstate(invalid="ignore"):
+            if all(((narrow := part.astype(np.uint8)) == part).all() for part in (vectors[:1], vectors)):
+                return narrow
+    return vectors
+
+
 def top_many(
     shard: Shard, points: Any, k: int, recall: float, threads: int | None, where: Where, among: Among
 ) -> bytes:

@@ -57,3 +57,10 @@ def test_a_bad_load_says_where_it_failed(make_sharded):
     assert len(index) == 0
     with pytest.raises(InvalidInputError, match=r"Partition 1 failed: row 1 is a zero vector.*Other partitions"):
         index.insert_many(points, range(4))
+
+
+def test_a_series_holds_a_point_in_each_cell(make_sharded):
+    rows = pd.DataFrame({"chunks": ["ff00", "00ff", "0ff0"]}, index=[5, 6, 7])
+    frame, index = dd.from_pandas(rows, npartitions=2), make_sharded("hamming")
+    assert index.insert_many(frame["chunks"], frame.index, frame) == [5, 6, 7]
+    assert index.query("00ff", 1) == [(6, 0, {"chunks": "00ff"})]

@@ -32,6 +32,9 @@ def test_exact_answers_equal_those_of_one_index(both, rng, client, monkeypatch, 
     assert sharded.within(queries[0], 3, where={"n": 1}) == one.within(queries[0], 3, where={"n": 1}) != []
     assert sharded.query_many(iter(queries.tolist()), exact=True) == one.query_many(queries, exact=True)
     assert sharded.query_many([]) == []
+    for last in (255, 256, -1, 0.5):  # whether or not they can travel as bytes
+        whole = np.array([[1.0] * 8, [last] * 8])
+        assert sharded.query_many(whole, exact=True) == one.query_many(whole, exact=True)
 
 
 def test_ties_fall_as_they_do_on_one_index(both, rng):
