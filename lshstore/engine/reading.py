@@ -9,7 +9,6 @@ from lshstore.payloads import Id, plain_id, shown
 from lshstore.results import Item
 from lshstore.storage import rows as store
 from lshstore.storage.draft import Reader
-from lshstore.storage.pages import damaged
 
 _ITEMS_TOGETHER = 256
 
@@ -27,10 +26,7 @@ def _items(reader: Reader, engine: Engine, rows: Array) -> list[Item]:
 
 
 def get(reader: Reader, engine: Engine, ids: list[Id]) -> list[Item]:
-    found = _items(reader, engine, rows_for(reader, ids))
-    if [item.id for item in found] != ids:
-        raise damaged()
-    return found
+    return _items(reader, engine, rows_for(reader, ids))
 
 
 def contains(reader: Reader, _: Engine, id: object) -> bool:

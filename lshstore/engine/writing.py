@@ -18,6 +18,7 @@ from lshstore.payloads import NO_PAYLOAD, Id, pack_ids, pack_payload, plain_id, 
 from lshstore.storage import fields
 from lshstore.storage import rows as store
 from lshstore.storage.draft import Draft
+from lshstore.storage.portions import portions
 
 
 def insert(
@@ -63,7 +64,8 @@ def store_points(draft: Draft, engine: Engine, ids: list[Id], points: Packed, bo
 
 def index_fields(draft: Draft, engine: Engine, rows: Array, present: bool) -> None:
     if engine.settings.filterable:  # from the stored payloads, so that the index sees what a scan of them would
-        fields.update(draft, engine.settings.filterable, rows, store.payloads_of(draft, rows), present)
+        for part in portions(draft, rows):
+            fields.update(draft, engine.settings.filterable, part, store.payloads_of(draft, part), present)
 
 
 def _bodies(ids: list[Id], payloads: list[Any] | None, first: int) -> Packed:

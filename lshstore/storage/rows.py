@@ -14,6 +14,7 @@ from lshstore.storage import columns
 from lshstore.storage.draft import Draft, Reader
 from lshstore.storage.layout import FREE, IDS, LABELS, NAMES, PART_BITS, POINTS, RUN
 from lshstore.storage.pages import damaged
+from lshstore.storage.portions import portions
 
 _BLOCK_BYTES = 8 << 20
 _BLOCK_ROWS = 1 << 15
@@ -27,7 +28,16 @@ def id_key(id: Id) -> tuple[int, int]:
 
 
 def find(reader: Reader, ids: list[Id]) -> Array:
-    """The row of each id, or -1. An id that equals its row, as most that count up do, has no entry of its own."""
+    """The row of each id, or -1. Links have no checksums, and a damaged one would have another point deleted."""
+    rows = linked_rows(reader, ids)
+    linked = [i for i, row in enumerate(rows.tolist()) if row >= 0 and row != ids[i]]
+    if linked and ids_of(reader, rows[linked]) != [ids[i] for i in linked]:
+        raise damaged()
+    return rows
+
+
+def linked_rows(reader: Reader, ids: list[Id]) -> Array:
+    """`find`, on trust. An id that equals its row, as most that count up do, has no entry of its own."""
     rows = np.full(len(ids), -1, np.int64)
     if not reader.state.points:
         return rows
@@ -77,14 +87,14 @@ def block_rows(reader: Reader) -> int:
 
 
 def blocks(reader: Reader, size: int = 0) -> Iterator[Array]:
-    """The rows in use, ascending, in blocks whose points fit in memory."""
+    """The rows in use, ascending, in blocks whose points and labels fit in memory."""
     size, count = size or block_rows(reader), 0
     for start in range(0, reader.state.rows, size):
         if len(rows := columns.live_rows(reader, start, start + size)):
             count += len(rows)
             if count > reader.state.points:
                 break
-            yield rows
+            yield from portions(reader, rows)
     if count != reader.state.points:
         raise CorruptIndexError(f"The index is damaged: it does not hold the {reader.state.points:,} points it counts.")
 
@@ -126,7 +136,11 @@ def _allocate(draft: Draft, count: int) -> Array:
     for _, rows in free_rows(draft):
         found.append(rows[:wanted])
         if not (wanted := wanted - len(found[-1])):
-            _flip_free(draft, reused := np.concatenate(found))
+            reused = np.concatenate(found)
+            # The list has no checksum, and a damaged one would have a point written over.
+            if reused.max() >= state.rows - len(fresh) or len(columns.read_records(draft, LABELS, reused).data):
+                break
+            _flip_free(draft, reused)
             return np.concatenate([reused, fresh])
     raise damaged()
 
