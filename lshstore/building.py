@@ -12,7 +12,6 @@ from lshstore.errors import CorruptIndexError
 from lshstore.index import Index, StrPath, folder_of
 from lshstore.settings import Settings, checked
 from lshstore.storage import folders
-from lshstore.storage.structure import structure_problems
 
 Batch = tuple[Any, Any, Any]  # points, their ids or None, their payloads or None
 
@@ -36,10 +35,9 @@ def make(folder: Path, settings: Settings, sample: Any, batches: Iterable[Batch]
 
 
 def check_path(path: StrPath) -> list[str]:
-    """`check`, for an index that may be too damaged to open. LMDB sees the file only if its structure is sound."""
-    folder = folder_of(path)
+    """`check`, for an index that may be too damaged to open."""
     try:
-        with Index(folder, readonly=True) as index:
+        with Index(path, readonly=True) as index:
             return index.check()
     except CorruptIndexError as error:
-        return [str(error), *structure_problems(folder)]
+        return [str(error)]

@@ -1,7 +1,8 @@
 """`check`: from LMDB's pages up to the tables. Each stage relies on those before it, so the first to fail is last."""
 
+from collections import defaultdict
 from collections.abc import Iterator
-from itertools import islice
+from itertools import groupby, islice
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from lshstore.progress import report
 from lshstore.storage import columns, fields, layout
 from lshstore.storage import rows as store
 from lshstore.storage.draft import Draft, Reader
-from lshstore.storage.structure import structure_problems
+from lshstore.storage.snapshot import Snapshot
 
 _MOST = 100
 
@@ -23,17 +24,26 @@ def problems(reader: Reader) -> list[str]:
     try:
         file = (reader.base if isinstance(reader, Draft) else reader).file
         report("checking pages")
-        found += structure_problems(file.folder) or file.rollback_problems()
+        found += file.problems()
         if not found:
             stored_settings(reader)
             found += islice(_point_problems(reader), _MOST)
         if not found:
             engine = engine_of(reader)
-            found += islice(_link_problems(reader, engine), _MOST)
+            found += islice(_link_problems(reader), _MOST)
+            found += islice(_field_problems(reader, engine), _MOST)
             found += islice(engine.scheme.problems(reader), _MOST)
     except CorruptIndexError as error:
         found.append(str(error))
     return found
+
+
+def needs_new_file(snapshot: Snapshot) -> bool:
+    """Whether there is damage that new tables would not mend, but a copy of the points may."""
+    try:
+        return bool(snapshot.file.problems()) or any(_link_problems(snapshot))
+    except CorruptIndexError:
+        return True
 
 
 def _point_problems(reader: Reader) -> Iterator[str]:
@@ -48,25 +58,32 @@ def _point_problems(reader: Reader) -> Iterator[str]:
         report("checking points", count := count + len(rows), state.points)
 
 
-def _link_problems(reader: Reader, engine: Engine) -> Iterator[str]:
-    """The ids, the list of free rows and the index of fields."""
-    state, linked, listed = reader.state, 0, 0
-    free = np.ones(state.rows, bool)
-    for rows in store.blocks(reader, 1 << layout.FIELD_BLOCK_BITS):
+def _field_problems(reader: Reader, engine: Engine) -> Iterator[str]:
+    names, listed = engine.settings.filterable, 0
+    blocks = store.blocks(reader, 1 << layout.FIELD_BLOCK_BITS) if names else ()
+    for block, parts in groupby(blocks, lambda rows: int(rows[0]) >> layout.FIELD_BLOCK_BITS):
+        implied = defaultdict[bytes, list[int]](list)
+        for rows in parts:
+            for key, places in fields.entries(names, rows, store.payloads_of(reader, rows)).items():
+                implied[key] += places
+        listed += len(implied)
+        if any(reader.get(layout.FIELDS, key) != np.array(at, "<u2").tobytes() for key, at in implied.items()):
+            yield f"The index of fields is wrong for the rows from {block << layout.FIELD_BLOCK_BITS} on."
+    if _count(reader, layout.FIELDS) != listed:
+        yield "The index of fields lists values that no payload has."
+
+
+def _link_problems(reader: Reader) -> Iterator[str]:
+    """The ids and the list of free rows."""
+    linked, free = 0, np.ones(reader.state.rows, bool)
+    for rows in store.blocks(reader):
         free[rows] = False
         ids = store.ids_of(reader, rows)
         linked += sum(id != row for id, row in zip(ids, rows.tolist(), strict=True))
-        for i in np.flatnonzero(store.find(reader, ids) != rows).tolist():
+        for i in np.flatnonzero(store.linked_rows(reader, ids) != rows).tolist():
             yield f"The id {shown(ids[i])} does not lead to its point."
-        if names := engine.settings.filterable:
-            implied = fields.entries(names, rows, store.payloads_of(reader, rows))
-            listed += len(implied)
-            if any(reader.get(layout.FIELDS, key) != np.array(at, "<u2").tobytes() for key, at in implied.items()):
-                yield f"The index of fields is wrong for rows {rows[0]} to {rows[-1]}."
     if _count(reader, layout.IDS) + _count(reader, layout.NAMES) != linked:
         yield "The index lists ids that no point has."
-    if _count(reader, layout.FIELDS) != listed:
-        yield "The index of fields lists values that no payload has."
     free_rows = np.flatnonzero(free)
     if not np.array_equal(np.concatenate([free_rows[:0], *(rows for _, rows in store.free_rows(reader))]), free_rows):
         yield "The list of free rows is wrong."

@@ -1,7 +1,6 @@
 """Whole-index jobs: making a file, `rebuild`, `compact` and `backup`."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -9,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from lshstore import inputs, limits
-from lshstore.engine import writing
+from lshstore.engine import checking, writing
 from lshstore.engine.arranging import arrange, planned, plans_from_radius
-from lshstore.engine.core import Engine, configure, engine_of, new_stamp, sealed
+from lshstore.engine.core import Engine, configure, engine_of, new_stamp, sealed, stored_settings
 from lshstore.errors import InvalidInputError
 from lshstore.packed import Packed
 from lshstore.progress import report
@@ -20,16 +19,16 @@ from lshstore.storage import columns, folders, layout
 from lshstore.storage import rows as store
 from lshstore.storage.draft import Reader
 from lshstore.storage.file import make_file, translating
+from lshstore.storage.interrupts import guarded
 from lshstore.storage.snapshot import Snapshot
 from lshstore.storage.store import Store, acquire
-from lshstore.storage.structure import structure_problems
 
 _SAMPLE_POINTS = 20_000
 
 
 def with_sample(settings: Settings, sample: Any) -> tuple[Engine, Packed | None]:
     """An engine for new settings, with `dim` taken from the sample if it was left out; and the sample, encoded."""
-    engine, strings = Engine(settings, new_stamp()), []
+    engine, strings = Engine(settings, new_stamp()), list[bytes]()
     for block in () if sample is None else inputs.blocks(sample):
         if not engine.has_shape:
             engine = Engine(replace(settings, dim=writing.dim_of(engine, block)), new_stamp())
@@ -49,7 +48,7 @@ def first_plan(settings: Settings, sample: Any, points: int = 0) -> Settings:
     return engine.settings
 
 
-@contextmanager
+@guarded
 def staged(stage: Path, settings: Settings, keep_hashes: bool) -> Iterator[Store]:
     """A new index in `stage`. The block stores points without filing them, and the tables are made after it."""
     with translating(stage):
@@ -86,8 +85,8 @@ def rebuild(held: Store, handle: object, sync: bool, changes: dict[str, Any]) ->
     def plan(reader: Reader) -> Settings:
         return first_plan(changed(engine_of(reader).settings, changes), sample, reader.state.points)
 
-    if held.read(lambda snapshot: structure_problems(snapshot.folder)):  # LMDB cannot write to a broken tree
-        compact(held, held.read(plan), keep_hashes=sample is not None)
+    if held.read(checking.needs_new_file):
+        compact(held, plan, keep_hashes=sample is not None)
         return
     with held.write(handle, sync, in_pieces=True) as draft:
         settings = plan(draft)
@@ -103,20 +102,21 @@ def rebuild(held: Store, handle: object, sync: bool, changes: dict[str, Any]) ->
         arrange(draft, engine, keep_hashes=sample is not None)
 
 
-def compact(held: Store, settings: Settings | None = None, keep_hashes: bool = True) -> None:
+def compact(held: Store, plan: Callable[[Reader], Settings] = stored_settings, keep_hashes: bool = True) -> None:
     """Copy the points to a new file, with no gaps between their rows, make its tables, and swap it in."""
 
     def copy(snapshot: Snapshot, stage: Path) -> None:
-        with staged(stage, settings or engine_of(snapshot).settings, keep_hashes) as made:
-            done = 0
+        with (
+            staged(stage, plan(snapshot), keep_hashes) as made,
+            made.write(made, sync=False, in_pieces=True) as draft,  # each commit leaves free pages, so make few
+        ):
+            draft.state.next_id = snapshot.state.next_id
             for rows in store.blocks(snapshot):
                 points = store.points_of(snapshot, rows, checked=True)
                 bodies = columns.label_parts(snapshot, rows, ids=True, payloads=True)
-                with made.write(made, sync=False) as draft:
-                    writing.store_points(draft, engine_of(draft), store.ids_of(snapshot, rows), points, bodies)
-                report("copying", done := done + len(rows), snapshot.state.points)
-            with made.write(made, sync=False) as draft:
-                draft.state.next_id = snapshot.state.next_id
+                writing.store_points(draft, engine_of(draft), store.ids_of(snapshot, rows), points, bodies)
+                draft.checkpoint()
+                report("copying", draft.state.points, snapshot.state.points)
 
     with held.alone() as swap, folders.staging(held.folder) as stage:
         held.read(copy, stage)

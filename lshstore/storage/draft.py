@@ -8,14 +8,15 @@ never move.
 import heapq
 from collections import defaultdict
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from lshstore.errors import StorageError
 from lshstore.packed import Array
 from lshstore.storage import layout
 from lshstore.storage import view as v
-from lshstore.storage.layout import Key
+from lshstore.storage.layout import Key, State
 from lshstore.storage.pages import NO_ROOT, damaged
 from lshstore.storage.snapshot import Snapshot, geometry, kernels, signed
 
@@ -24,6 +25,16 @@ Changes = dict[Any, bytes | None]  # None: deleted
 _BYTES_HEADER = bytes.__basicsize__ - 1  # from a `bytes` object's `id` to its content
 _UNCHANGED: Any = object()
 _PIECE_BYTES = 24 << 20
+
+
+class _Block(NamedTuple):
+    """A draft as it was when a nested block began, and the values that the block has replaced."""
+
+    state: State
+    settings: bytes | None
+    cleared: set[int]
+    changes: dict[int, Changes]
+    log: dict[tuple[int, Key], tuple[Changes, Any]]
 
 
 def _overlaid(db: int) -> bool:
@@ -47,7 +58,7 @@ class Draft:
         self.cleared: set[int] = set()
         self.pending_bytes = 0
         self._memo: dict[Any, Any] = {}
-        self._undo: list[dict[tuple[int, Key], tuple[Changes, Any]]] = []
+        self._blocks: list[_Block] = []
         self._forget_view()
 
     @property
@@ -64,8 +75,8 @@ class Draft:
     def put(self, db: int, key: Key, value: bytes | None) -> None:
         """Set a value, or with None delete it."""
         changes = self.changes[db]
-        if self._undo:
-            self._undo[-1].setdefault((id(changes), key), (changes, changes.get(key, _UNCHANGED)))
+        if self._blocks:
+            self._blocks[-1].log.setdefault((id(changes), key), (changes, changes.get(key, _UNCHANGED)))
         changes[key] = value
         self.pending_bytes += 128 + len(value or b"")
         if self._overlay is not None and _overlaid(db):
@@ -74,7 +85,7 @@ class Draft:
             self._memo = {}
 
     def clear(self, db: int) -> None:
-        self.changes[db] = {}  # a savepoint keeps the old one
+        self.changes[db] = {}  # a nested block keeps the old one
         self.cleared.add(db)
         self._memo = {}
         self._forget_view()
@@ -107,32 +118,39 @@ class Draft:
         changed = sorted(item for item in changes.items() if item[1] is not None and (not start or item[0] >= start))
         return heapq.merge((item for item in committed if item[0] not in changes), changed)  # type: ignore[arg-type]
 
-    def savepoint(self) -> Callable[[bool], None]:
-        """Begin a nested block. The result ends it: with True keeping its changes, with False undoing them."""
-        state, settings, cleared, before = self.state.copy(), self.settings, set(self.cleared), dict(self.changes)
-        depth = len(self._undo)
-        self._undo.append({})
+    @property
+    def depth(self) -> int:
+        """How many nested blocks are open."""
+        return len(self._blocks)
 
-        def end(keep: bool) -> None:
-            logs = self._undo[depth:]  # more than one only if Ctrl-C cut an inner block's end short
-            del self._undo[depth:]
-            if keep:
-                for log in logs if depth else ():
-                    for place, value in log.items():
-                        self._undo[-1].setdefault(place, value)
-                return
-            self.state, self.settings, self.cleared = state, settings, cleared
-            self.changes = defaultdict(dict, before)
-            for log in reversed(logs):
-                for (_, key), (changes, value) in log.items():
-                    if value is _UNCHANGED:
-                        changes.pop(key, None)
-                    else:
-                        changes[key] = value
+    def begin(self) -> None:
+        """Open a nested block. `keep` or `undo` ends it, given the `depth` that was before it."""
+        self._blocks.append(_Block(self.state.copy(), self.settings, set(self.cleared), dict(self.changes), {}))
+
+    def keep(self, depth: int) -> None:
+        self.require_depth(depth + 1)
+        if depth:
+            for place, value in self._blocks[depth].log.items():
+                self._blocks[depth - 1].log.setdefault(place, value)
+        del self._blocks[depth:]
+
+    def undo(self, depth: int) -> None:
+        """The block is closed last, so that Ctrl-C cannot leave it half undone and yet fit to commit."""
+        for block in reversed(self._blocks[depth:]):
             self._memo = {}
             self._forget_view()
+            self.state, self.settings, self.cleared = block.state, block.settings, block.cleared
+            self.changes = defaultdict(dict, block.changes)
+            for (_, key), (changes, value) in block.log.items():
+                if value is _UNCHANGED:
+                    changes.pop(key, None)
+                else:
+                    changes[key] = value
+        del self._blocks[depth:]
 
-        return end
+    def require_depth(self, depth: int) -> None:
+        if len(self._blocks) != depth:
+            raise StorageError("A block inside this transaction did not end before it. Nothing was changed.")
 
     def frozen(self) -> "Draft":
         """A copy that later changes leave alone."""
@@ -154,21 +172,23 @@ class Draft:
         size = v.DATABASES + v.DATABASE_FIELDS * (layout.TABLES + self.state.tables)
         if self._fields is None or len(self._fields) < size:
             self._forget_view()
-            self._fields = np.zeros(max(size, len(self.base._fields)), np.int64)
-            databases = self._fields[v.DATABASES :].reshape(-1, v.DATABASE_FIELDS)
+            fields = np.zeros(max(size, len(self.base._fields)), np.int64)
+            databases = fields[v.DATABASES :].reshape(-1, v.DATABASE_FIELDS)
             databases[:, v.ROOT] = NO_ROOT
-            self._fields[: len(self.base._fields)] = self.base._fields
+            fields[: len(self.base._fields)] = self.base._fields
             for db in self.cleared:
                 databases[db : db + 1] = (NO_ROOT, 0, 0, 0)
-            self._address: int = self._fields.ctypes.data
+            # An array and its address change with no call between them, since Ctrl-C strikes at calls.
+            self._address: int = fields.ctypes.data
+            self._fields = fields
         self._fields[v.ROWS : v.SLOTS + 1] = geometry(self.state)
         if self._overlay is None or 2 * (self._filled + len(self._unseen)) > len(self._overlay):
             self._unseen = {(db, key) for db, changes in self.changes.items() if _overlaid(db) for key in changes}
             if not self._unseen:
                 return self._address
-            self._overlay = np.zeros((1 << (4 * len(self._unseen) + 64).bit_length(), v.OVERLAY_FIELDS), np.int64)
-            self._filled = 0
-            self._fields[v.OVERLAY], self._fields[v.OVERLAY_MASK] = self._overlay.ctypes.data, len(self._overlay) - 1
+            table = np.zeros((1 << (4 * len(self._unseen) + 64).bit_length(), v.OVERLAY_FIELDS), np.int64)
+            self._fields[v.OVERLAY], self._fields[v.OVERLAY_MASK] = table.ctypes.data, len(table) - 1
+            self._overlay, self._filled = table, 0
         if self._unseen:
             entries = []
             for db, key in self._unseen:

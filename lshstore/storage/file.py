@@ -1,4 +1,4 @@
-"""An index's data file, open in LMDB: making one, vetting one, and writing a draft into it."""
+"""An index's data file, open in LMDB: making one, mapping one, and writing a draft into it."""
 
 import ctypes
 import errno
@@ -9,30 +9,37 @@ from bisect import bisect_right
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import lmdb
 import numpy as np
 
-from lshstore.errors import CorruptIndexError, FormatVersionError, IndexBusyError, IndexNotFoundError, StorageError
-from lshstore.storage import layout
+from lshstore.errors import CorruptIndexError, IndexBusyError, LSHStoreError, StorageError
+from lshstore.storage import forks, layout, structure
 from lshstore.storage.draft import Changes, Draft
 from lshstore.storage.layout import State
-from lshstore.storage.pages import META_BYTES, Meta, Pages, damaged
-from lshstore.storage.snapshot import read_state
-from lshstore.storage.structure import structure_problems
+from lshstore.storage.pages import Meta, Pages, damaged
+
+if TYPE_CHECKING:
+    from lshstore.storage.audit import Guard
 
 _ROOM = 64 << 30  # address space mapped past the file's end; it costs no memory or disk
 _LEAST_ROOM = 16 << 20
 _MAX_READERS = 4096
+_LOCK_FILE, _LOCK_BYTES = "lock.mdb", 64 * (_MAX_READERS + 2)
 _PUT_TOGETHER = 4096
+_FORBIDDEN = (errno.EACCES, errno.EROFS, errno.EPERM)
 _DAMAGE = (
     lmdb.BadDbiError,
     lmdb.BadTxnError,
+    lmdb.BadValsizeError,
     lmdb.CorruptedError,
     lmdb.CursorFullError,
     lmdb.IncompatibleError,
     lmdb.InvalidError,
+    lmdb.KeyExistsError,
+    lmdb.NotFoundError,
+    lmdb.PageFullError,
     lmdb.PageNotFoundError,
     lmdb.VersionMismatchError,
 )
@@ -58,14 +65,37 @@ def translating(folder: Path) -> Iterator[None]:
     try:
         yield
     except (lmdb.Error, OSError) as error:
-        if type(error).__module__ == StorageError.__module__:
+        if isinstance(error, LSHStoreError):
             raise
         raise translated(error, folder) from error
 
 
+def _environment(folder: Path, **options: Any) -> Any:
+    if options.get("lock", True) and hasattr(os, "posix_fallocate"):
+        _reserve(folder / _LOCK_FILE)
+    with forks.opening(folder):
+        return lmdb.open(str(folder), mode=0o666, max_readers=_MAX_READERS, lib_version=0, **options)
+
+
+def _reserve(lock_file: Path) -> None:
+    """LMDB would make its lock file sparse and map it, which on a full disk ends in SIGBUS."""
+    try:
+        descriptor = os.open(lock_file, os.O_RDWR | os.O_CREAT | os.O_EXCL, 0o666)
+    except OSError:  # it is there, or LMDB will say why it cannot be
+        return
+    try:
+        os.posix_fallocate(descriptor, 0, _LOCK_BYTES)
+    except OSError as error:
+        if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            lock_file.unlink()
+            raise
+    finally:
+        os.close(descriptor)
+
+
 def make_file(folder: Path, settings: bytes, state: State) -> None:
     with (
-        lmdb.open(str(folder), map_size=2 * len(settings) + _LEAST_ROOM, mode=0o666, sync=False, lib_version=0) as env,
+        _environment(folder, map_size=2 * len(settings) + _LEAST_ROOM, sync=False, lock=False) as env,
         env.begin(write=True) as txn,
     ):
         txn.put(layout.FORMAT_KEY, layout.seal(["lshstore", layout.FORMAT_VERSION]))
@@ -78,16 +108,21 @@ class MappedFile:
 
     def __init__(self, folder: Path, descriptor: int, sync: bool, room: int = 0) -> None:
         self.folder, self.sync, self._descriptor = folder, sync, descriptor
-        self.page_size = self._vet()
-        self.env = self._open(room)
+        self.page_size = structure.vet_header(folder, descriptor)
         self._handles: dict[bytes, Any] = {}
+        self._guard: Guard | None = None
+        env = None
         try:
-            self.map_size: int = self.env.info()["map_size"]
-            self.base = self._find_base()
+            self.env = env = self._open(room)
+            self.map_size: int = env.info()["map_size"]
+            with env.begin(buffers=True) as txn:
+                structure.vet_contents(folder, descriptor, self.page_size)
+                self.base = self._find_base(txn.get(layout.FORMAT_KEY))
+            self._memory = memoryview((ctypes.c_ubyte * self.map_size).from_address(self.base)).cast("B")
         except BaseException:
-            self.env.close()
+            if env is not None:
+                env.close()
             raise
-        self._memory = memoryview((ctypes.c_ubyte * self.map_size).from_address(self.base)).cast("B")
 
     @property
     def size(self) -> int:
@@ -96,39 +131,26 @@ class MappedFile:
     def pages(self) -> Pages:
         return Pages(self._memory[: self.size], self.page_size)
 
-    def metas(self, page_size: int) -> list[Meta | None]:
-        return [Meta.parse(os.pread(self._descriptor, META_BYTES, place)) for place in (0, page_size)]
+    def latest(self) -> Meta:
+        """The last commit. Any open transaction keeps its pages in place."""
+        meta = structure.metas(self.folder, self._descriptor, self.page_size)[1]
+        if (meta.last_page + 1) * self.page_size > self.map_size:
+            raise lmdb.MapResizedError("another process has made the file outgrow its map")
+        return meta
 
     def own_bytes(self) -> int:
         """What the metas and the unnamed database take: the settings are there."""
-        latest = max(filter(None, self.metas(self.page_size)), key=lambda meta: meta.transaction)
-        return (2 + latest.main.pages) * self.page_size
+        return (2 + self.latest().main.pages) * self.page_size
 
-    def rollback_problems(self) -> list[str]:
-        """LMDB takes the meta with the later transaction, so damage to that number would quietly undo a commit."""
-        pages, found = self.pages(), []
-        for place, meta in enumerate(self.metas(self.page_size)):
-            if meta is None or meta.transaction % 2 != place:
-                return ["One of LMDB's two meta pages is damaged."]
-            with suppress(CorruptIndexError):  # the older may be empty, or have been written over since
-                found.append((meta.transaction, read_state(pages.get(meta.main.root, layout.STATE_KEY)).serial))
-        if len(found) == 2 and min(found)[1] > max(found)[1]:
-            return ["LMDB's meta pages are damaged: they hide the last commit."]
-        return []
+    def problems(self) -> list[str]:
+        """What is wrong with LMDB's pages and the sealed records. The caller has a transaction open."""
+        from lshstore.storage import audit
 
-    def _vet(self) -> int:
-        """Refuse a file that LMDB would fault on. Returns its page size."""
-        first = self.metas(0)[0]
-        second = first and self.metas(first.page_size)[1]
-        if not first or not second or first.page_size != second.page_size:
-            raise CorruptIndexError(f"The index at {self.folder} is damaged: its file does not begin as LMDB's do.")
-        expected = (max(first, second, key=lambda meta: meta.transaction).last_page + 1) * first.page_size
-        # A sound file is short too if its last pages were freed before they were ever written.
-        if self.size < expected and structure_problems(self.folder):
-            raise CorruptIndexError(
-                f"The index at {self.folder} is damaged: its file is cut short, at {self.size:,} of {expected:,} bytes."
-            )
-        return first.page_size
+        try:
+            structure.vet_contents(self.folder, self._descriptor, self.page_size)
+            return audit.problems(self.latest(), self.pages(), self.base)
+        except CorruptIndexError as error:
+            return [str(error)]
 
     def _open(self, needed: int) -> Any:
         limit = resource.getrlimit(resource.RLIMIT_AS)[0]
@@ -137,34 +159,27 @@ class MappedFile:
         while True:
             self.readonly, lock = modes[0]
             try:
-                return lmdb.open(
-                    str(self.folder),
+                return _environment(
+                    self.folder,
                     map_size=(self.size + needed + room) // mmap.PAGESIZE * mmap.PAGESIZE,
                     readonly=self.readonly,
                     lock=lock,
                     create=False,
-                    mode=0o666,
                     sync=self.sync,
                     max_dbs=layout.MAX_DATABASES,
-                    max_readers=_MAX_READERS,
                     max_spare_txns=1,  # making a transaction costs time in proportion to max_dbs
-                    lib_version=0,
                 )
             except lmdb.Error as error:
                 if error.code == errno.ENOMEM and room > _LEAST_ROOM:
                     room //= 2
-                elif error.code in (errno.EACCES, errno.EROFS, errno.EPERM) and len(modes) > 1:
+                elif error.code in _FORBIDDEN and len(modes) > 1:
                     del modes[0]
                 else:
                     raise
 
-    def _find_base(self) -> int:
+    def _find_base(self, record: Any) -> int:
         """Where the map begins, which py-lmdb does not tell: a value's page says how far into the file it is."""
-        with self.env.begin(buffers=True) as txn:
-            record = txn.get(layout.FORMAT_KEY)
-            if record is None and txn.get(layout.STATE_KEY) is txn.get(layout.SETTINGS_KEY) is None:
-                raise IndexNotFoundError(f"{self.folder} is an LMDB database, but not an lshstore index.")
-            self._check_format(record)
+        if record is not None:
             step = min(self.page_size, mmap.PAGESIZE)
             start = np.frombuffer(record, np.uint8).ctypes.data // step * step
             for page in range(start, start - self.page_size, -step):
@@ -174,22 +189,13 @@ class MappedFile:
                     return page - offset
         raise damaged()
 
-    def _check_format(self, record: Any) -> None:
-        try:
-            found = layout.unseal(record, "its format")
-        except CorruptIndexError as error:
-            raise CorruptIndexError(f"{error} Or {self.folder} is not an lshstore index.") from None
-        if found != ["lshstore", layout.FORMAT_VERSION]:
-            raise FormatVersionError(
-                f"The index at {self.folder} has format {found[-1]}, but this release of lshstore reads "
-                f"format {layout.FORMAT_VERSION}. Upgrade lshstore."
-            )
-
     def copy_to(self, folder: Path) -> None:
         """Copy the latest commit, less its free pages, without holding up writers."""
-        if problems := structure_problems(self.folder):  # LMDB would follow a wild pointer
+        if problems := self.problems():  # LMDB would follow a wild pointer
             raise CorruptIndexError(f"The index at {self.folder} cannot be copied. {problems[0]}")
         self.env.copy(str(folder), compact=True)
+        with suppress(PermissionError):  # some file systems have no modes
+            os.chmod(folder / layout.DATA_FILE, os.fstat(self._descriptor).st_mode & 0o777 | 0o200)
 
     def room_for(self, draft: Draft) -> int:
         """The bytes of map that writing `draft` may need, if there are not that many left; otherwise 0."""
@@ -199,25 +205,34 @@ class MappedFile:
 
     def commit(self, txn: Any, draft: Draft, publish: bool) -> None:
         """Write the draft, emptying it as LMDB's copy grows. Unless it is published, the stored state stays."""
+        from lshstore.storage.audit import Guard
+
         state, opened = draft.state, {}
+        guard = self._guard = self._guard or Guard(self.latest(), self.pages(), self.base)
 
         def handle(name: bytes) -> Any:
             if name not in self._handles and name not in opened:
                 opened[name] = self.env.open_db(name, txn=txn)
             return self._handles[name] if name in self._handles else opened[name]
 
-        for db in draft.cleared:
-            if txn.get(name := layout.database_name(db, state.side)) is not None:
+        def empty(name: bytes) -> None:
+            if (record := txn.get(name)) is not None:
+                guard.before_dropping(record, self)
                 txn.drop(handle(name), delete=False)
+
+        guard.before_editing(draft, self)
+        if publish and draft.settings:
+            idle = layout.side_prefix(1 - state.side)
+            for name in [bytes(key) for key in txn.cursor().iternext(values=False) if key[:2] == idle]:
+                empty(name)
+        for db in draft.cleared:
+            empty(layout.database_name(db, state.side))
         for db, changes in sorted(draft.changes.items()):
             if changes:
                 _apply(txn, handle(layout.database_name(db, state.side)), db, changes)
         if publish:
             if draft.settings:
                 txn.put(layout.SETTINGS_KEY, draft.settings)
-                idle = layout.side_prefix(1 - state.side)
-                for name in [bytes(key) for key in txn.cursor().iternext(values=False) if key[:2] == idle]:
-                    txn.drop(handle(name), delete=False)
             state.serial += 1
             txn.put(layout.STATE_KEY, layout.seal(state.fields()))
         txn.commit()

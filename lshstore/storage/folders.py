@@ -5,9 +5,8 @@ import math
 import os
 import shutil
 import tempfile
-import time
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -16,71 +15,82 @@ import numpy as np
 from lshstore.errors import IndexExistsError
 from lshstore.packed import Array
 from lshstore.storage.file import translating
+from lshstore.storage.interrupts import guarded
 from lshstore.storage.layout import DATA_FILE
 
 _PARTIAL = ".partial"
 _SMALL_SCRATCH = 24 << 20
 
 
-@contextmanager
+@guarded
 def staging(folder: Path) -> Iterator[Path]:
-    """A hidden folder inside `folder`, removed at the end. The caller has `folder` to itself."""
-    stage = folder / _PARTIAL
-    shutil.rmtree(stage, ignore_errors=True)  # a killed process left it
+    """A hidden folder inside `folder`, removed at the end. One process at a time has it, and the others wait."""
+    partial, held = folder / _PARTIAL, list[int]()
     try:
         with translating(folder):
+            while not _take_turn(partial, held):
+                os.close(held.pop())
+            stage = partial / "new"
+            shutil.rmtree(stage, ignore_errors=True)  # a killed process left it
             stage.mkdir()
-        yield stage
+        try:
+            yield stage
+        finally:
+            shutil.rmtree(stage, ignore_errors=True)
+            with suppress(OSError):
+                partial.rmdir()
     finally:
-        shutil.rmtree(stage, ignore_errors=True)
+        if held:
+            try:
+                fcntl.flock(held[0], fcntl.LOCK_UN)  # closing would leave it to a child that was forked meanwhile
+            finally:
+                os.close(held[0])
 
 
-@contextmanager
+def _take_turn(partial: Path, held: list[int]) -> bool:
+    """Lock the folder, through a descriptor that goes to `held`. False if its last holder has removed it."""
+    while not held:
+        partial.mkdir(parents=True, exist_ok=True)
+        with suppress(FileNotFoundError):
+            held.append(os.open(partial, os.O_RDONLY))
+    fcntl.flock(held[0], fcntl.LOCK_EX)
+    return is_at(held[0], partial)
+
+
+def is_at(descriptor: int, path: Path) -> bool:
+    try:
+        return os.path.samestat(os.fstat(descriptor), os.stat(path))
+    except (FileNotFoundError, NotADirectoryError):
+        return False
+
+
+@guarded
 def new_index(folder: Path) -> Iterator[Path]:
     """A staging folder whose data file becomes the index at `folder` if the block ends well."""
-    taken = IndexExistsError(f"{folder} already exists. Choose another path, or open it.")
-    with translating(folder):
-        made = not folder.exists()
-        if not made and (not folder.is_dir() or set(os.listdir(folder)) - {_PARTIAL}):
-            raise taken
-        folder.mkdir(parents=True, exist_ok=True)
+
+    def require_empty() -> None:
+        with translating(folder), suppress(FileNotFoundError):
+            if folder.is_file() or set(os.listdir(folder)) - {_PARTIAL}:
+                raise IndexExistsError(f"{folder} already exists. Choose another path, or open it.")
+
+    require_empty()
+    made = [path for path in (folder, *folder.parents) if not os.path.lexists(path)]
     try:
-        with _turn(folder, taken), staging(folder) as stage:
+        with staging(folder) as stage:
+            require_empty()  # another process may have had its turn first
             yield stage
             with translating(folder):
                 sync(stage / DATA_FILE)
                 os.rename(stage / DATA_FILE, folder / DATA_FILE)
                 sync(folder)
-                with suppress(PermissionError):
-                    sync(folder.parent)
+                for path in made or [folder]:
+                    with suppress(PermissionError):
+                        sync(path.parent)
     except BaseException:
         if made:
             with suppress(OSError):
                 folder.rmdir()
         raise
-
-
-@contextmanager
-def _turn(folder: Path, taken: Exception) -> Iterator[None]:
-    """Let one process at a time make an index in `folder`, and raise `taken` once another has."""
-    with translating(folder):
-        descriptor = os.open(folder, os.O_RDONLY)
-    try:
-        while not _try_lock(descriptor) and not (folder / DATA_FILE).exists():
-            time.sleep(0.01)  # a blocking lock would also wait for everyone who then opens the new index
-        if (folder / DATA_FILE).exists():
-            raise taken
-        yield
-    finally:
-        os.close(descriptor)
-
-
-def _try_lock(descriptor: int) -> bool:
-    try:
-        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except BlockingIOError:
-        return False
-    return True
 
 
 def sync(path: Path) -> None:

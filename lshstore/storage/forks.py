@@ -6,20 +6,39 @@ waits for writers in threads that the child does not have. So it keeps them unto
 
 import ctypes
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 from lmdb import _envid
 
 _plain_keys: Any = _envid.env_keys
-_abandoned: set[Any] = set()
+_opening: set[str] = set()
 
 
 def abandon(env: Any) -> None:
-    """Never free `env`, and let this process open its files again, which py-lmdb would refuse."""
+    """Never free `env`."""
     ctypes.pythonapi.Py_IncRef(ctypes.py_object(env))
-    _abandoned.update(_plain_keys(env.path(), True))
-    _envid.env_keys = _keys
+
+
+@contextmanager
+def opening(folder: Path) -> Iterator[None]:
+    """Let this process open a folder that its parent had open, which py-lmdb would refuse."""
+    try:
+        _opening.add(str(folder))
+        yield
+    finally:
+        _opening.discard(str(folder))
 
 
 def _keys(path: Any, subdir: Any) -> tuple[Any, ...]:
-    return tuple((os.getpid(), key) if key in _abandoned else key for key in _plain_keys(path, subdir))
+    keys: tuple[Any, ...] = _plain_keys(path, subdir)
+    return tuple((os.getpid(), key) for key in keys) if os.fsdecode(path) in _opening else keys
+
+
+def _after_fork() -> None:
+    _envid.env_keys = _keys
+
+
+os.register_at_fork(after_in_child=_after_fork)

@@ -12,30 +12,35 @@ from typing import NamedTuple
 from lshstore.errors import CorruptIndexError
 from lshstore.storage.layout import PAGE_HEADER
 
-# A page: its number (8 bytes), 2 unused, flags, the end of its list of node offsets, 2 more, then that list.
-PAGE_FLAGS, PAGE_LOWER = 10, 12
-BRANCH, LEAF = 1, 2
+# A page: its number (8 bytes), 2 unused, flags, the end of its list of node offsets, where its nodes begin, then that
+# list. The first of a run of OVERFLOW pages has their count (4 bytes) after the flags.
+PAGE_FLAGS, PAGE_LOWER, PAGE_UPPER = 10, 12, 14
+BRANCH, LEAF, OVERFLOW = 1, 2, 4
 # A node: the value's size (4 bytes), flags, the key's size, the key, the value. In a branch, the first 6 bytes
-# are the child's page number. A BIG value is the number of the run of pages that holds it.
+# are the child's page number. A BIG value is the number of the run of pages that holds it; a NAMED one is a Tree.
 NODE_FLAGS, NODE_KEY_SIZE, NODE_HEADER = 4, 6, 8
-BIG = 1
+BIG, NAMED = 1, 2
 MAX_DEPTH = 32
 NO_ROOT = -1
+MAGIC = 0xBEEFC0DE
 
 _PAGE = struct.Struct("<QHHH")
 _NODE = struct.Struct("<IHH")
-_TREE = struct.Struct("<8xQQQQq")
-_META = struct.Struct("<16xI20xI44x48sQQ")
-_MAGIC = 0xBEEFC0DE
+_TREE = struct.Struct("<4xHHQQQQq")
+_META = struct.Struct("<16xI20x48s48sQQ")
 META_BYTES = _META.size
 
 
 class Tree(NamedTuple):
     """LMDB's record of one database."""
 
-    root: int = NO_ROOT
-    pages: int = 0
+    flags: int = 0
+    depth: int = 0
+    branches: int = 0
+    leaves: int = 0
+    overflow: int = 0
     entries: int = 0
+    root: int = NO_ROOT
 
     @classmethod
     def parse(cls, record: bytes | memoryview | None) -> "Tree":
@@ -43,14 +48,18 @@ class Tree(NamedTuple):
             return cls()
         if len(record) != _TREE.size:
             raise damaged()
-        branches, leaves, overflow, entries, root = _TREE.unpack(record)
-        return cls(root, branches + leaves + overflow, entries)
+        return cls._make(_TREE.unpack(record))
+
+    @property
+    def pages(self) -> int:
+        return self.branches + self.leaves + self.overflow
 
 
 class Meta(NamedTuple):
     """One of the two pages at the start of the file. The one with the later transaction is current."""
 
     page_size: int
+    free: Tree  # from a transaction to the pages that it freed
     main: Tree
     last_page: int
     transaction: int
@@ -59,9 +68,19 @@ class Meta(NamedTuple):
     def parse(cls, page: bytes) -> "Meta | None":
         if len(page) < META_BYTES:
             return None
-        magic, size, main, last_page, transaction = _META.unpack_from(page)
-        sound = magic == _MAGIC and 512 <= size <= 1 << 16 and size & (size - 1) == 0
-        return cls(size, Tree.parse(main), last_page, transaction) if sound else None
+        magic, free, main, last_page, transaction = _META.unpack_from(page)
+        size = int.from_bytes(free[:4], "little")
+        sound = magic == MAGIC and 512 <= size <= 1 << 15 and size & (size - 1) == 0
+        return cls(size, Tree.parse(free), Tree.parse(main), last_page, transaction) if sound else None
+
+
+class Node(NamedTuple):
+    """A key, and where in the file its value is."""
+
+    key: bytes
+    flags: int
+    place: int
+    size: int
 
 
 def damaged() -> CorruptIndexError:
@@ -72,53 +91,63 @@ class Pages:
     """Valid only while a transaction keeps the pages from being reused."""
 
     def __init__(self, memory: memoryview, page_size: int) -> None:
-        self.memory, self.page_size = memory, page_size
+        self.memory, self.page_size, self.size = memory, page_size, len(memory)
+
+    def read(self, place: int, size: int) -> bytes:
+        return self.memory[place : place + size].tobytes()
 
     def get(self, root: int, key: bytes) -> bytes | None:
-        for found, value in self.items(root, key):
-            return value if found == key else None
+        for node in self.nodes(root, key):
+            return self.read(node.place, node.size) if node.key == key else None
         return None
 
-    def items(self, root: int, start: bytes = b"", depth: int = 0) -> Iterator[tuple[bytes, bytes]]:
+    def items(self, root: int, start: bytes = b"") -> Iterator[tuple[bytes, bytes]]:
         """The keys from `start` on, with their values."""
+        return ((key, self.read(place, size)) for key, _, place, size in self.nodes(root, start))
+
+    def nodes(self, root: int, start: bytes = b"", depth: int = 0) -> Iterator[Node]:
         if root == NO_ROOT:
             return
-        page, flags, nodes = self._page(root)
+        page, flags, offsets = self._page(root)
         if depth > MAX_DEPTH or flags not in (BRANCH, LEAF):
             raise damaged()
 
-        def key(node: int) -> bytes:
-            return self._bytes(page + node + NODE_HEADER, self._node(page + node)[2])
+        def key(offset: int) -> bytes:
+            return _node(page, offset)[2]
 
         if flags == BRANCH:
-            first = bisect_left(nodes, start + b"\0", 1, key=key) - 1 if start else 0  # the first key is implied
-            for node in nodes[first:]:
-                low, high, _ = self._node(page + node)
-                yield from self.items(low | high << 32, start, depth + 1)
+            first = bisect_left(offsets, start + b"\0", 1, key=key) - 1 if start else 0  # the first key is implied
+            for offset in offsets[first:]:
+                low, high, _ = _node(page, offset)
+                yield from self.nodes(low | high << 32, start, depth + 1)
                 start = b""
             return
-        for node in nodes[bisect_left(nodes, start, key=key) if start else 0 :]:
-            size, node_flags, key_size = self._node(page + node)
-            place = page + node + NODE_HEADER + key_size
-            found = self._bytes(place - key_size, key_size)
+        for offset in offsets[bisect_left(offsets, start, key=key) if start else 0 :]:
+            size, node_flags, found = _node(page, offset)
+            at = offset + NODE_HEADER + len(found)
+            place = root * len(page) + at
             if node_flags & BIG:
-                place = int.from_bytes(self._bytes(place, 8), "little") * self.page_size + PAGE_HEADER
-            yield found, self._bytes(place, size)
+                place = int.from_bytes(page[at : at + 8], "little") * len(page) + PAGE_HEADER
+            if at + (8 if node_flags & BIG else size) > len(page) or place + size > self.size:
+                raise damaged()
+            yield Node(found, node_flags, place, size)
 
-    def _page(self, number: int) -> tuple[int, int, tuple[int, ...]]:
-        page = number * self.page_size
-        own, _, flags, lower = _PAGE.unpack(self._bytes(page, _PAGE.size))
-        if own != number or not PAGE_HEADER < lower <= self.page_size:
+    def _page(self, number: int) -> tuple[bytes, int, tuple[int, ...]]:
+        if not 0 <= number < self.size // self.page_size:
             raise damaged()
+        page = self.read(number * self.page_size, self.page_size)
+        own, _, flags, lower = _PAGE.unpack_from(page)
         count = (lower - PAGE_HEADER) // 2
-        return page, flags, struct.unpack(f"<{count}H", self._bytes(page + PAGE_HEADER, 2 * count))
-
-    def _node(self, place: int) -> tuple[int, int, int]:
-        if place + NODE_HEADER > len(self.memory):
+        if own != number or count < 1 + (flags == BRANCH) or lower > len(page):
             raise damaged()
-        return _NODE.unpack_from(self.memory, place)
+        return page, flags, struct.unpack_from(f"<{count}H", page, PAGE_HEADER)
 
-    def _bytes(self, place: int, size: int) -> bytes:
-        if place < 0 or place + size > len(self.memory):
-            raise damaged()
-        return self.memory[place : place + size].tobytes()
+
+def _node(page: bytes, offset: int) -> tuple[int, int, bytes]:
+    if offset + NODE_HEADER > len(page):
+        raise damaged()
+    size, flags, key_size = _NODE.unpack_from(page, offset)
+    key = page[offset + NODE_HEADER : offset + NODE_HEADER + key_size]
+    if len(key) != key_size:
+        raise damaged()
+    return size, flags, key

@@ -1,21 +1,18 @@
 """An open index folder: transactions on it, shared by all of one process's handles and threads.
 
-Two `flock`s order the processes. The folder's is shared while the index is open, and exclusive while its file is
-swapped. The data file's is the writer's: unlike LMDB's own, it can span a rebuild's commits, and Ctrl-C ends the
-wait for it.
+Ctrl-C may strike at any call. So each `finally` here takes its steps one to a `try`, with no call before the step.
 """
 
-import fcntl
 import os
-import shutil
 import threading
 import time
 from collections.abc import Callable, Generator, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import suppress
 from itertools import islice
 from pathlib import Path
 from threading import get_ident
 from typing import Any, TypeVar
+from weakref import WeakSet
 
 import lmdb
 
@@ -23,12 +20,17 @@ from lshstore.errors import ClosedError, IndexBusyError, IndexNotFoundError, Sto
 from lshstore.storage import forks, layout
 from lshstore.storage.draft import Draft, Reader
 from lshstore.storage.file import MappedFile, translated, translating
+from lshstore.storage.interrupts import guarded, unmasked
+from lshstore.storage.locks import Locks
 from lshstore.storage.snapshot import Snapshot
 
 T = TypeVar("T")
 
+_STALE = (lmdb.MapResizedError, lmdb.PanicError)  # only opening the file again helps
+
 _stores: dict[tuple[int, int], "Store"] = {}  # by the folder's device and inode, however its path is spelled
-_registry_lock = threading.RLock()
+_all_stores: WeakSet["Store"] = WeakSet()  # also those whose file has been deleted
+_registry_lock = threading.RLock()  # never held while waiting for anything
 
 
 def acquire(path: Path, sync: bool) -> "Store":
@@ -38,18 +40,22 @@ def acquire(path: Path, sync: bool) -> "Store":
             os.stat(path / layout.DATA_FILE)  # perhaps it is there, but out of reach
         what = "holds no index" if path.is_dir() else "is a file, not an index" if path.exists() else "does not exist"
         raise IndexNotFoundError(f"{path} {what}.")
-    with _registry_lock, translating(path):
+    with translating(path):
+        path = path.resolve()  # a link may later be pointed elsewhere
         folder = os.stat(path)
         key = folder.st_dev, folder.st_ino
-        if key in _stores and _stores[key].replaced(path):
-            del _stores[key]
-        store = _stores.setdefault(key, Store(key, sync))
-        store.folder = path
-        store.handles += 1
+        stale = known if (known := _stores.get(key)) and known.replaced(path) else None
+    counted = None
     try:
+        with _registry_lock:
+            known = _stores.get(key)
+            store = counted = known if known and known is not stale else Store(key, sync)
+            store.handles += 1
+            store.folder, _stores[key] = path, store
         store.read(lambda _: None)
     except BaseException:
-        store.release()
+        if counted:
+            counted.release()
         raise
     return store
 
@@ -60,87 +66,101 @@ class Store:
         self.handles = 0
         self._key, self._sync = key, sync
         self._start()
+        _all_stores.add(self)
 
     def _start(self) -> None:
-        self._file: MappedFile | None = None  # None also while it is being reopened
-        self._descriptors: list[int] = []  # the folder's, then the data file's
+        self._mapped: MappedFile | None = None
+        self._file: MappedFile | None = None  # the same, except while it waits to be unmapped
+        self._locks = Locks()
         self._snapshot: Snapshot | None = None
-        self._readers: set[int] = set()  # threads that are using the map
+        self._readers: dict[object, int] = {}  # each call that is using the map, and its thread
         self._pins: set[Any] = set()  # iterators' transactions
         self._opening = threading.RLock()
         self._writing = threading.RLock()
-        self._txn: Any = None
+        self._writer = 0  # the thread that has the writer's lock
+        self._txn: Any = None  # nothing is put in it before the commit
         self._unsynced = False
         self.drafts: dict[int, tuple[object, Draft]] = {}  # the writing thread, if any: its handle and its draft
 
     def replaced(self, path: Path) -> bool:
         """Whether the file was deleted, and another made, behind this store's back."""
+        if self._is_reading():  # it may not wait for a thread that waits for it
+            return self._locks.moved(path)
         with self._opening:
-            return bool(self._descriptors) and not os.path.samestat(
-                os.fstat(self._descriptors[1]), os.stat(path / layout.DATA_FILE)
-            )
+            return self._locks.moved(path)
+
+    def _is_reading(self) -> bool:
+        """True in a user's generator or signal handler that runs in the middle of a read."""
+        return get_ident() in self._readers.values()
 
     def release(self) -> None:
         with _registry_lock:
             self.handles -= 1
+        if not self.handles and (self._writer == get_ident() or self._is_reading()):
+            threading.Thread(target=self._shut, daemon=True).start()  # this thread's own call has to end first
+        elif not self.handles:
+            self._shut()
+
+    def _shut(self) -> None:
+        with self._writing, self._opening:
             if self.handles:
                 return
-        with self._writing, _registry_lock, self._opening:
-            if self.handles:
-                return
-            if _stores.get(self._key) is self:
-                del _stores[self._key]
             try:
                 self.flush()
             finally:
-                self._close_file()
-                self._close_descriptors()
+                self._unmap(force=True)
+                self._locks.close()
+                with _registry_lock:
+                    if not self.handles and _stores.get(self._key) is self:
+                        del _stores[self._key]
 
     def flush(self) -> None:
         """Put on disk what was committed without waiting for it."""
-        with self._opening, translating(self.folder):
-            if self._file and self._unsynced:
-                self._unsynced = False
-                self._file.env.sync(True)
+        if self._mapped and self._unsynced:
+            with translating(self.folder):
+                self._mapped.env.sync(True)
+            self._unsynced = False
 
     def _open(self, room: int = 0) -> MappedFile:
+        if self._mapped and self._is_reading():  # whoever would unmap it waits for this thread, so go on using it
+            self._file = self._mapped
+            return self._mapped
         with self._opening, translating(self.folder):
             if not self.handles:
                 raise ClosedError("The index is closed.")
-            if not self._descriptors:
-                with ExitStack() as undo:
-                    undo.callback(self._close_descriptors)
-                    self._descriptors.append(os.open(self.folder, os.O_RDONLY))
-                    fcntl.flock(self._descriptors[0], fcntl.LOCK_SH)
-                    self._descriptors.append(os.open(self.folder / layout.DATA_FILE, os.O_RDONLY))
-                    undo.pop_all()
-            if not self._file:
-                self._file = MappedFile(self.folder, self._descriptors[1], self._sync, room)
-            return self._file
+            while not self._mapped:
+                self._locks.open(self.folder, self._key)
+                with suppress(lmdb.MapResizedError):
+                    self._mapped = MappedFile(self.folder, self._locks.data, self._sync, room)
+            self._file, self._mapped.folder = self._mapped, self.folder
+            return self._mapped
 
-    def _close_file(self) -> None:
-        """Unmap, once no other thread is reading. New readers see no file, and wait for `_opening`."""
-        file, self._file = self._file, None
-        try:
-            while self._readers - {get_ident()}:
-                time.sleep(0.001)
-        except BaseException:
-            self._file = file
-            raise
-        self._snapshot = self._txn = None
+    def _unmap(self, force: bool = False) -> None:
+        """Wait for the calls that are reading. New ones see no file, and wait for `_opening`."""
+        if force:
+            self._pins.clear()
+        elif self._pins or self._is_reading():
+            raise self._in_use()
+        self._file = None
+        while self._readers or self._file:
+            self._file = None
+            time.sleep(0.001)
+        if self._pins and not force:
+            raise self._in_use()
         self._pins.clear()
+        file, self._mapped, self._snapshot = self._mapped, None, None
         if file:
             file.env.close()
 
-    def _close_descriptors(self) -> None:
-        while self._descriptors:
-            os.close(self._descriptors.pop())
+    def _in_use(self) -> IndexBusyError:
+        return IndexBusyError(f"The index at {self.folder} must be mapped anew, but an iterator is open. Close it.")
 
-    def _reopen(self, room: int = 0) -> MappedFile:
+    def _reopen(self, old: MappedFile, room: int = 0) -> MappedFile:
+        if self._is_reading():
+            raise self._in_use()
         with self._writing, self._opening:
-            if self._pins:
-                raise IndexBusyError("The index has outgrown its map, and an open iterator keeps it from moving.")
-            self._close_file()
+            if self._mapped is old:
+                self._unmap()
             return self._open(room)
 
     def _snapshot_of(self, file: MappedFile, txn: Any, number: int) -> Snapshot:
@@ -151,75 +171,85 @@ class Store:
 
     def read(self, work: Callable[..., T], *arguments: Any) -> T:
         """`work(snapshot, *arguments)` on the latest commit. No transaction outlives the call."""
-        me, readers = get_ident(), self._readers
+        call, readers = object(), self._readers
         while True:
             txn = None
+            readers[call] = get_ident()
             try:
-                readers.add(me)
                 if file := self._file:
                     txn = file.env.begin(None, None, False, True)
                     snapshot = self._snapshot
                     if snapshot is None or snapshot.transaction != txn.id():
                         snapshot = self._snapshot_of(file, txn, txn.id())
                     return work(snapshot, *arguments)
-            except lmdb.MapResizedError:
+            except _STALE:
                 pass
+            except SystemError as error:
+                raise unmasked(error) from None
             except lmdb.Error as error:
                 if not (isinstance(error, lmdb.ReadersFullError) and file and file.env.reader_check()):
                     raise translated(error, self.folder) from error
                 continue
             finally:
+                del readers[call]
                 if txn is not None:
                     txn.abort()
-                readers.discard(me)
-            self._reopen() if file else self._open()
+            self._reopen(file) if file else self._open()
 
     def stream(self, steps: Callable[[Reader], Iterator[T]], draft: Draft | None) -> Generator[T | None, None, None]:
         """Run `steps` on one snapshot, or on `draft` as it is now, holding it until they end or are closed.
 
         It first yields None, once it has the snapshot.
         """
-        pins, process = self._pins, os.getpid()
+        pins, readers, call = self._pins, self._readers, object()
+        txn: Any = None
 
-        def pin(latest: Snapshot) -> tuple[Any, Reader]:
-            file = latest.file
-            txn = file.env.begin(buffers=True)
+        def begin(latest: Snapshot) -> Iterator[T]:
+            nonlocal txn
+            txn = latest.file.env.begin(buffers=True)
             pins.add(txn)
-            return txn, draft.frozen() if draft else self._snapshot_of(file, txn, txn.id())
+            return steps(draft.frozen() if draft else self._snapshot_of(latest.file, txn, txn.id()))
 
-        def step(_: Snapshot) -> list[T]:
-            if txn not in self._pins:
-                raise ClosedError("The index was closed, or the process forked, under this iterator.")
-            return list(islice(running, 1))
-
-        txn, reader = self.read(pin)
         try:
-            running = self.read(lambda _: steps(reader))
+            running = self.read(begin)
             yield None
-            while found := self.read(step):
+            while True:
+                readers[call] = get_ident()
+                try:
+                    if txn not in self._pins:
+                        raise ClosedError("The index was closed, or the process forked, under this iterator.")
+                    found = list(islice(running, 1))
+                except SystemError as error:
+                    raise unmasked(error) from None
+                finally:
+                    del readers[call]
+                if not found:
+                    return
                 yield found[0]
         finally:
-            if os.getpid() == process:
-                txn.abort()
             pins.discard(txn)
+            if txn is not None and pins is self._pins:  # after a fork, it is the parent's
+                txn.abort()
 
-    @contextmanager
+    @guarded
     def _writers_lock(self, sync: bool) -> Iterator[None]:
+        me, locks = get_ident(), self._locks
         with self._writing:
-            if get_ident() in self.drafts:
+            if self._writer == me:
                 raise IndexBusyError("This thread has a transaction open on the index. End it first.")
-            if self._open().readonly:
+            if (file := self._open()).readonly:
                 raise StorageError(f"The index at {self.folder} cannot be written: its folder or file is read-only.")
-            if sync and not self._sync and not self._pins:
+            if sync and not file.sync:
                 self._sync = True
-                self._reopen()
-            process = os.getpid()
+                with suppress(IndexBusyError):  # then the commit is flushed after it is made
+                    self._reopen(file)
             try:
-                fcntl.flock(self._descriptors[1], fcntl.LOCK_EX)
-                yield
+                self._writer = me
+                with locks.writing(self.folder):
+                    yield
             finally:
-                if os.getpid() == process and self._descriptors:
-                    fcntl.flock(self._descriptors[1], fcntl.LOCK_UN)
+                if locks is self._locks:
+                    self._writer = 0
 
     def _begin(self) -> Snapshot:
         file = self._open()
@@ -227,102 +257,89 @@ class Store:
             file.env.reader_check()  # a killed reader would keep its pages from being reused for ever
             try:
                 self._txn = file.env.begin(write=True, buffers=True)
-            except lmdb.MapResizedError:
-                file = self._reopen()
+            except _STALE:
+                file = self._reopen(file)
                 self._txn = file.env.begin(write=True, buffers=True)
             return self._snapshot_of(file, self._txn, self._txn.id() - 1)
 
     def _commit(self, draft: Draft, publish: bool = True) -> None:
         file = self._open()
         if room := file.room_for(draft):
-            self._txn.abort()
-            file = self._reopen(room)
+            txn, self._txn = self._txn, None
+            txn.abort()
+            file = self._reopen(file, room)
             self._begin()
-        with translating(self.folder):
-            file.commit(self._txn, draft, publish)
-        self._unsynced = not file.sync
+        self._unsynced |= not file.sync
+        txn, self._txn = self._txn, None
+        try:
+            with translating(self.folder):
+                file.commit(txn, draft, publish)
+        finally:
+            txn.abort()
 
     def _commit_piece(self, draft: Draft) -> None:
         self._commit(draft, publish=False)
         base = self._begin()
         draft.rebase(Snapshot(base.file, base.transaction, self._txn.get, draft.state.copy()))
 
-    @contextmanager
+    @guarded
     def write(self, handle: object, sync: bool, in_pieces: bool = False) -> Iterator[Draft]:
         """A draft that is committed if the block ends well. Inside another of the handle's, it undoes only itself.
 
         `in_pieces` lets the draft's checkpoints commit it, all but its state: only for changes that readers
         cannot reach through the old state.
         """
-        me = get_ident()
-        if me in self.drafts and self.drafts[me][0] is handle and not in_pieces:
-            draft = self.drafts[me][1]
-            end = draft.savepoint()
+        me, drafts = get_ident(), self.drafts
+        if me in drafts and drafts[me][0] is handle and not in_pieces:
+            draft = drafts[me][1]
+            depth = draft.depth
             try:
+                draft.begin()
                 yield draft
+                draft.keep(depth)
             except BaseException:
-                end(False)
+                draft.undo(depth)
                 raise
-            end(True)
             return
-        drafts = self.drafts
         with self._writers_lock(sync):
             try:
                 draft = Draft(self._begin(), self._commit_piece if in_pieces else None)
                 drafts[me] = handle, draft
                 yield draft
-                if self.drafts is not drafts or self._txn is None:
-                    raise ClosedError("The index was closed, or the process forked, inside a transaction.")
-                if draft.touched:
+                if self.drafts is not drafts:
+                    raise ClosedError("The process forked inside this transaction, which stays its parent's.")
+                draft.require_depth(0)
+                if draft.touched or in_pieces:  # the last piece may have left only the state to store
                     self._commit(draft)
                     if sync:
                         self.flush()
             finally:
-                drafts.pop(me, None)
+                if me in drafts:
+                    del drafts[me]
                 if self.drafts is drafts and self._txn is not None:
-                    self._txn.abort()
-                    self._txn = None
+                    txn, self._txn = self._txn, None
+                    txn.commit()  # it is empty, and `abort` would wait for another thread's backup
 
-    @contextmanager
+    @guarded
     def alone(self) -> Iterator[Callable[[Path], None]]:
         """Keep every other handle out. The block gets a function that puts another data file in this one's place."""
 
         def swap(new_file: Path) -> None:
             with self._opening, translating(self.folder):
-                descriptor = os.open(new_file, os.O_RDONLY)
-                try:
-                    os.fsync(descriptor)
-                    shutil.copymode(self.folder / layout.DATA_FILE, new_file)
-                    self._close_file()
-                    os.replace(new_file, self.folder / layout.DATA_FILE)
-                    os.fsync(self._descriptors[0])
-                finally:
-                    if not new_file.exists():
-                        descriptor, self._descriptors[1] = self._descriptors[1], descriptor
-                    os.close(descriptor)
+                self._unmap()
+                self._locks.swap(self.folder, new_file)
 
-        with self._writers_lock(sync=False):  # so nobody else is between the two states of the folder's lock
-            try:
-                try:
-                    if self.handles > 1 or self._pins:
-                        raise BlockingIOError
-                    fcntl.flock(self._descriptors[0], fcntl.LOCK_EX | fcntl.LOCK_NB)
-                except BlockingIOError:
-                    raise IndexBusyError(
-                        f"Another handle or an iterator has the index at {self.folder} open. Close it, and try again."
-                    ) from None
-                yield swap
-            finally:
-                fcntl.flock(self._descriptors[0], fcntl.LOCK_SH)
+        with self._writers_lock(sync=False), self._locks.alone(self.folder, self.handles > 1 or bool(self._pins)):
+            yield swap
 
 
 def _after_fork() -> None:
     global _registry_lock
     _registry_lock = threading.RLock()
-    for store in _stores.values():
-        if store._file:
-            forks.abandon(store._file.env)
-        store._close_descriptors()  # the locks on them stay the parent's
+    for store in _all_stores:
+        if store._mapped:
+            forks.abandon(store._mapped.env)
+        store._locks.disown()
         store._start()
 
 
