@@ -2,7 +2,7 @@
 
 import weakref
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager
 from os import PathLike, fsdecode
 from pathlib import Path
 from threading import get_ident
@@ -18,6 +18,7 @@ from lshstore.payloads import Id, plain_ids
 from lshstore.results import Hit, Hits, InsertResult, Item
 from lshstore.settings import real, whole
 from lshstore.storage.draft import Draft, Reader
+from lshstore.storage.interrupts import guarded, unmasked
 from lshstore.storage.store import acquire
 
 if TYPE_CHECKING:
@@ -52,6 +53,7 @@ class Index:
         self._path, self._readonly, self._sync = folder_of(path), bool(readonly), bool(sync)
         self._store = store = acquire(self._path, self._sync)
         self._release = weakref.finalize(self, store.release)
+        self._release.atexit = False  # it would wait for daemon threads, and close under the user's exit handlers
         self._closed = False
         try:
             self._engine = store.read(engine_of)
@@ -100,7 +102,10 @@ class Index:
     def _read(self, work: Callable[..., T], *arguments: Any) -> T:
         """`work(reader, engine, *arguments)`, on this thread's transaction or the latest commit."""
         if (self._closed or self._store.drafts) and (draft := self._draft()):
-            return self._run(draft, work, arguments)
+            try:
+                return self._run(draft, work, arguments)
+            except SystemError as error:
+                raise unmasked(error) from None
         return self._store.read(self._run, work, arguments)
 
     def _stream(self, steps: Callable[..., Iterator[list[T]]], *arguments: Any) -> Iterator[T]:
@@ -139,7 +144,7 @@ class Index:
         It belongs to its thread; other writers wait for it. A nested block, or a call that fails, undoes only itself.
         """
 
-        @contextmanager
+        @guarded
         def block() -> Iterator[Self]:
             self._require_writable()
             with self._store.write(self, self._sync):
