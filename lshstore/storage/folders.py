@@ -50,9 +50,12 @@ def staging(folder: Path) -> Iterator[Path]:
 def _take_turn(partial: Path, held: list[int]) -> bool:
     """Lock the folder, through a descriptor that goes to `held`. False if its last holder has removed it."""
     while not held:
-        partial.mkdir(parents=True, exist_ok=True)
-        with suppress(FileNotFoundError):
+        try:
+            partial.mkdir(parents=True, exist_ok=True)
             held.append(os.open(partial, os.O_RDONLY))
+        except (FileExistsError, FileNotFoundError) as error:
+            if os.path.islink(error.filename) or os.path.isfile(error.filename) or not partial.parent.is_dir():
+                raise  # otherwise its last holder has just removed it
     fcntl.flock(held[0], fcntl.LOCK_EX)
     return is_at(held[0], partial)
 

@@ -103,6 +103,7 @@ class Store:
 
     def _shut(self) -> None:
         with self._writing, self._opening:
+            self._file = None  # first, so that a handle that is opened from now on waits for the outcome
             if self.handles:
                 return
             try:

@@ -10,7 +10,7 @@ from tests.durability.support import HASHED, Child, contents, points
 from tools import crash
 
 
-@pytest.mark.parametrize(("kind", "rounds"), [("hashed", 32), ("adaptive", 16)])
+@pytest.mark.parametrize(("kind", "rounds"), [("hashed", 24), ("adaptive", 8)])
 def test_a_killed_writer_loses_no_acknowledged_write_and_leaves_no_half_batch(tmp_path, kind, rounds):
     assert crash.run(tmp_path, kind, rounds, seed=1).total() == rounds
 

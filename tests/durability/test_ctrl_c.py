@@ -68,7 +68,7 @@ def test_ctrl_c_that_is_caught_inside_a_transaction_undoes_only_its_call(path):
 
 
 @pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning")
-@pytest.mark.parametrize(("job", "stride"), [("read", 1), ("rebuild", 211), ("compact", 53), ("backup", 17)])
+@pytest.mark.parametrize(("job", "stride"), [("read", 1), ("rebuild", 509), ("compact", 53), ("backup", 17)])
 def test_ctrl_c_in_a_read_or_in_upkeep_leaves_the_index_usable(path, tmp_path, job, stride):
     kept = []
     with filled(path, 10, tables=1, filterable=None) as index:

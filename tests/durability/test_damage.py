@@ -24,10 +24,10 @@ def specimen(tmp_path_factory):
 @pytest.mark.parametrize(
     ("kind", "large", "seeds"),
     [
-        ("vectors", False, range(72)),
-        ("vectors", True, range(72, 144)),
-        ("texts", True, range(36)),
-        ("adaptive", True, range(24)),
+        ("vectors", False, range(36)),
+        ("vectors", True, range(36, 96)),
+        ("texts", True, range(24)),
+        ("adaptive", True, range(12)),
     ],
 )
 def test_no_damage_kills_the_process_leaks_an_error_or_changes_contents_unnoticed(

@@ -209,6 +209,25 @@ def test_only_a_living_iterator_makes_the_file_grow(index, path, reader):
     assert (data_file(path).stat().st_size > 1.5 * before) == (reader == "iterating")
 
 
+def test_a_full_table_of_readers_is_busy_until_a_killed_readers_slots_are_taken_back(path, monkeypatch):
+    monkeypatch.setattr("lshstore.storage.file._MAX_READERS", 8)
+    monkeypatch.setattr("lshstore.storage.file._LOCK_BYTES", 64 * 10)
+    with filled(path) as index:
+        ready = Gate()
+
+        def hog():
+            held = []
+            with pytest.raises(lshstore.IndexBusyError, match="most readers"):
+                held.extend(iter(index) for _ in range(9))
+            ready.open()
+            Gate().wait()
+
+        child = Child(hog)
+        ready.wait()
+        child.kill()
+        assert [len(list(ids)) for ids in [iter(index) for _ in range(4)]] == [300] * 4
+
+
 def test_close_while_other_threads_work_ends_each_call_well_or_with_closed_error(index, path):
     index.close()
 
