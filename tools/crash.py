@@ -231,6 +231,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         for i, kind in enumerate(KINDS):
             outcomes += run(Path(folder), kind, (options.rounds + i) // len(KINDS), options.seed)
+            print(f"The {kind} index is sound.", flush=True)
     print(f"{'action':12}{'killed inside it':>18}{'killed after it':>18}")
     for action in ACTIONS:
         inside = outcomes[action, "undone"] + outcomes[action, "done"]
