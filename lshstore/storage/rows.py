@@ -108,16 +108,22 @@ def sample(reader: Reader, count: int, rng: np.random.Generator) -> Array:
     return np.ascontiguousarray(drawn[columns.faults(reader.view(), drawn, False) == 0][:count])
 
 
+def _free_bits(value: bytes) -> bytes:
+    if len(value) != RUN // 8:
+        raise damaged()
+    return value
+
+
 def free_rows(reader: Reader) -> Iterator[tuple[int, Array]]:
     """Each run that has free rows below the highest handed out, and those rows."""
     for key, value in reader.items(FREE):
-        bits = np.unpackbits(np.frombuffer(value, np.uint8), bitorder="little")
+        bits = np.unpackbits(np.frombuffer(_free_bits(value), np.uint8), bitorder="little")
         yield key >> PART_BITS, (key >> PART_BITS) * RUN + np.flatnonzero(bits)
 
 
 def _flip_free(draft: Draft, rows: Array) -> None:
     for run, start, stop in runs_of(rows // RUN):
-        bits = int.from_bytes(draft.get(FREE, run << PART_BITS) or b"", "little")
+        bits = int.from_bytes(_free_bits(draft.get(FREE, run << PART_BITS) or bytes(RUN // 8)), "little")
         bits ^= sum(1 << (row % RUN) for row in rows[start:stop].tolist())
         draft.put(FREE, run << PART_BITS, bits.to_bytes(RUN // 8, "little") if bits else None)
 

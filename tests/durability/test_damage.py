@@ -174,6 +174,12 @@ def test_a_damaged_list_of_free_rows_does_not_have_a_point_written_over(specimen
         assert contents(index) == specimen.contents
 
 
+def test_a_list_of_free_rows_of_the_wrong_size_is_damage(specimen):
+    path = rewritten(specimen, lambda cursor: cursor.put(bytes(8), b"\xff" * 20), b"free")
+    with lshstore.open(path) as index, pytest.raises(lshstore.CorruptIndexError):
+        index.delete(0)
+
+
 def test_a_newer_format_is_refused_as_such(specimen):
     path = rewritten(specimen, lambda cursor: cursor.put(b"format", layout.seal(["lshstore", 2])))
     with pytest.raises(lshstore.FormatVersionError, match=r"format 2.*Upgrade"):
