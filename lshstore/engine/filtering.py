@@ -95,7 +95,7 @@ def filter_for(reader: Reader, indexed: list[str], where: Any, among: Any) -> Fi
 
 def _marked(reader: Reader, rows: Array) -> Array:
     mask = np.zeros(reader.state.rows, bool)
-    if len(rows) and rows.max() >= len(mask):
+    if rows.max(initial=-1) >= len(mask):
         raise damaged()
     mask[rows[rows >= 0]] = True
     return mask
@@ -119,6 +119,6 @@ def _mask(reader: Reader, indexed: list[str], condition: Test | Group) -> Array:
         for part in condition.parts:
             (np.logical_and if condition.every else np.logical_or)(mask, _mask(reader, indexed, part), out=mask)
         return mask
-    sure, unsure = fields.matching(reader, indexed.index(condition.field), condition)
-    mask = _marked(reader, np.concatenate([sure, _sift(reader, unsure, condition._replace(negated=False).matches)]))
+    mask, unsure = fields.matching(reader, indexed.index(condition.field), condition)
+    mask[_sift(reader, unsure, condition._replace(negated=False).matches)] = True
     return _live(reader) & ~mask if condition.negated else mask

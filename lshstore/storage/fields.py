@@ -6,7 +6,7 @@ a block of rows (4). Its value lists the rows in the block (2 bytes each, ascend
 
 import struct
 from collections import defaultdict
-from collections.abc import Iterator
+from itertools import takewhile
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,7 @@ from lshstore.payloads import TEXT_ERRORS
 from lshstore.storage.draft import Draft, Reader
 from lshstore.storage.layout import FIELD_BLOCK_BITS, FIELDS
 from lshstore.storage.pages import damaged
+from lshstore.storage.ranges import mark_between
 
 # A value that a key cannot hold exactly is filed under this kind, and its row's payload is read instead.
 _UNLISTED = b"\xff"
@@ -76,40 +77,31 @@ def _places(value: bytes) -> Array:
     return np.frombuffer(value, "<u2")
 
 
-def rows_of(found: list[tuple[bytes, bytes]]) -> Array:
-    """The rows that these keys and values list."""
-    blocks = np.frombuffer(b"".join([key[-4:].rjust(4, b"\0") for key, _ in found]), ">u4").astype(np.int64)
-    starts = np.repeat(blocks << FIELD_BLOCK_BITS, [len(value) // 2 for _, value in found])
-    places = _places(b"".join([value for _, value in found]))
-    if len(starts) != len(places):
-        raise damaged()
-    rows: Array = starts + places
-    return rows
-
-
-def _between(reader: Reader, start: bytes, stop: bytes) -> Iterator[tuple[bytes, bytes]]:
-    for key, value in reader.items(FIELDS, start):
-        if key >= stop:
-            return
-        yield key, value
-
-
-def _with_value(reader: Reader, prefix: bytes) -> Iterator[tuple[bytes, bytes]]:
-    return _between(reader, prefix + b"\0", prefix + b"\1")
+def _mark(reader: Reader, start: bytes, stop: bytes, mask: Array) -> None:
+    """Set the rows under the keys from `start` up to `stop`."""
+    if not (isinstance(reader, Draft) and (FIELDS in reader.changes or FIELDS in reader.cleared)):
+        mark_between(reader.view(), start, stop, mask)
+        reader.verify()
+        return
+    for key, value in takewhile(lambda item: item[0] < stop, reader.items(FIELDS, start)):
+        rows = _places(value) + np.int64(int.from_bytes(key[-4:]) << FIELD_BLOCK_BITS)
+        if rows.max(initial=0) >= len(mask):
+            raise damaged()
+        mask[rows] = True
 
 
 def matching(reader: Reader, number: int, test: Test) -> tuple[Array, Array]:
-    """The rows that the index shows to have a value that `test` accepts, and those whose payloads must tell."""
+    """A mask of the rows that the index shows to have a value that `test` accepts; those whose payloads must tell."""
     field = bytes([number])
-    sure: list[tuple[bytes, bytes]] = []
-    unsure = list(_with_value(reader, field + _UNLISTED))
+    sure, unsure = np.zeros((2, reader.state.rows), bool)
+    _mark(reader, field + _UNLISTED, field + _UNLISTED + b"\1", unsure)
     for value in [test.bound] if test.bound else test.choices:
         edge = field + _sortable(value)
         if _listed(value) == _UNLISTED:  # the closest listed value may be on either side of it
-            unsure += _with_value(reader, edge)
+            _mark(reader, edge + b"\0", edge + b"\1", unsure)
         elif test.accepts(value):
-            sure += _with_value(reader, edge)
+            _mark(reader, edge + b"\0", edge + b"\1", sure)
         if test.bound and value[1] == value[1]:
             below, above = (field + bytes([value[0]]), edge + b"\0"), (edge + b"\1", field + bytes([value[0] + 1]))
-            sure += _between(reader, *(above if test.order.startswith("$g") else below))
-    return rows_of(sure), rows_of(unsure)
+            _mark(reader, *(above if test.order.startswith("$g") else below), sure)
+    return sure, np.flatnonzero(unsure)

@@ -42,23 +42,45 @@ def damage(view: int) -> tuple[int, int]:
     return 0, 0
 
 
+@inline
+def page_at(view: int, number: int) -> tuple[int, int]:
+    """A branch or a leaf, and its number of nodes."""
+    page_size = fields(view)[v.PAGE_SIZE]
+    if not 0 <= number < 2**40 or (number + 1) * page_size > fields(view)[v.LIMIT]:
+        return damage(view)
+    page = fields(view)[v.BASE] + number * page_size
+    flags, lower = read(page + PAGE_FLAGS, np.uint16), read(page + PAGE_LOWER, np.uint16)
+    if read(page, np.int64) != number or not PAGE_HEADER + 2 <= lower <= page_size or not BRANCH <= flags <= LEAF:
+        return damage(view)
+    return page, (lower - PAGE_HEADER) >> 1
+
+
+@inline
+def value_at(view: int, page: int, node: int, key_size: int) -> tuple[int, int]:
+    """The value of a leaf's node."""
+    base, page_size = fields(view)[v.BASE], fields(view)[v.PAGE_SIZE]
+    place, size, end = node + NODE_HEADER + key_size, read(node, np.uint32), page + page_size
+    if read(node + NODE_FLAGS, np.uint16) & BIG:
+        number = read(place, np.int64) if place + 8 <= end else -1
+        if not 0 <= number < 2**40:
+            return damage(view)
+        place, end = base + number * page_size + PAGE_HEADER, base + fields(view)[v.LIMIT]
+    return (place, size) if place + size <= end else damage(view)
+
+
 @inner
 def walk(view: int, db: int, high: int, low: int, key_size: int) -> tuple[int, int]:
     """Search the committed B-tree for a key of 8 bytes (`high`) or 16."""
-    base, limit, page_size = fields(view)[v.BASE], fields(view)[v.LIMIT], fields(view)[v.PAGE_SIZE]
-    number = fields(view)[v.DATABASES + v.DATABASE_FIELDS * db + v.ROOT]
+    page_size, number = fields(view)[v.PAGE_SIZE], fields(view)[v.DATABASES + v.DATABASE_FIELDS * db + v.ROOT]
     if number == NO_ROOT:
         return 0, 0
-    pages, last_node = limit // page_size, page_size - NODE_HEADER - key_size
+    last_node = page_size - NODE_HEADER - key_size
     for _ in range(MAX_DEPTH):
-        if not 0 <= number < pages:
-            break
-        page = base + number * page_size
-        flags, lower = read(page + PAGE_FLAGS, np.uint16), read(page + PAGE_LOWER, np.uint16)
-        if read(page, np.int64) != number or not PAGE_HEADER + 2 <= lower <= page_size:
+        page, count = page_at(view, number)
+        if not page:
             break
         # The last node whose key is not past ours. A branch's first key is implied, and never read.
-        first, count = 0, (lower - PAGE_HEADER) >> 1
+        first = 0
         while count > 1:
             half = count >> 1
             key = page + min(read(page + PAGE_HEADER + 2 * (first + half), np.uint16), last_node) + NODE_HEADER
@@ -72,23 +94,15 @@ def walk(view: int, db: int, high: int, low: int, key_size: int) -> tuple[int, i
         if offset > page_size - NODE_HEADER:
             break
         node = page + offset
-        if flags == BRANCH:
+        if read(page + PAGE_FLAGS, np.uint16) == BRANCH:
             number = read(node, np.int64) & (2**48 - 1)
             continue
-        if flags != LEAF or offset > last_node or read(node + NODE_KEY_SIZE, np.uint16) != key_size:
+        if offset > last_node or read(node + NODE_KEY_SIZE, np.uint16) != key_size:
             break
         key = node + NODE_HEADER
         if swap_bytes(read(key, np.int64)) != high or (key_size == 16 and swap_bytes(read(key + 8, np.int64)) != low):
             return 0, 0
-        place, size, end = key + key_size, read(node, np.uint32), page + page_size
-        if read(node + NODE_FLAGS, np.uint16) & BIG:
-            number = read(place, np.int64) if place + 8 <= end else -1
-            if not 0 <= number < pages:
-                break
-            place, end = base + number * page_size + PAGE_HEADER, base + limit
-        if place + size > end:
-            break
-        return place, size
+        return value_at(view, page, node, key_size)
     return damage(view)
 
 
