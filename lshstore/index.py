@@ -97,7 +97,10 @@ class Index:
         return engine
 
     def _run(self, reader: Reader, work: Callable[..., T], arguments: tuple[Any, ...]) -> T:
-        return work(reader, self._current(reader), *arguments)
+        engine = self._engine
+        return work(
+            reader, engine if engine.stamp == reader.state.settings_stamp else self._current(reader), *arguments
+        )
 
     def _read(self, work: Callable[..., T], *arguments: Any) -> T:
         """`work(reader, engine, *arguments)`, on this thread's transaction or the latest commit."""

@@ -62,7 +62,9 @@ def write(name: str, folder: Path, scratch: Path) -> None:
     metric, rng = name.split("-")[0], np.random.default_rng(1)
     points = points_for(metric, count, options.get("dim", 2), rng)
     special: list[Any] = ["007", "é" * 3000, -(2**63), 2**63 - 1, 1000000]
-    payloads = [{"n": i, "tags": ["a", b"b", None, True, 2**60][: i % 6], "long": "x" * 600 * (i == 7)} for i in range(20)]
+    payloads = [
+        {"n": i, "tags": ["a", b"b", None, True, 2**60][: i % 6], "long": "x" * 600 * (i == 7)} for i in range(20)
+    ]
     with lshstore.create(scratch / name, metric, seed=1, filterable=["n", "tags"], **options) as index:
         index.insert_many(points, [None] * 9 + special + [None] * (count - 14), payloads + [None] * (count - 20))
         index.insert_many([points[30]] * 140)  # a slot with a second part

@@ -49,7 +49,7 @@ class Engine:
 
         return Scheme(self.settings, self.metric)
 
-    @property
+    @cached_property
     def has_shape(self) -> bool:
         """False while `dim` waits for the first point."""
         return self.settings.dim is not None or not self.metric.has_dim

@@ -9,7 +9,19 @@ import numpy as np
 from lshstore import results
 from lshstore.metrics.base import DISTANCE, PARAMETERS, PREPARE, prepared_size
 from lshstore.native.jit import inline, inner, kernel
-from lshstore.native.memory import CACHE_LINE, Pointer, address, call, copy, keep, pointer, prefetch, read, write
+from lshstore.native.memory import (
+    CACHE_LINE,
+    Pointer,
+    address,
+    call,
+    copy,
+    keep,
+    pointer,
+    prefetch,
+    read,
+    stream,
+    write,
+)
 from lshstore.packed import Array
 from lshstore.results import REPORT_HEADER
 from lshstore.storage import view as v
@@ -95,7 +107,7 @@ def offer(search: int, distance: float, row: int) -> None:
 @inline
 def _fetch(place: int, size: int) -> None:
     for line in range(place & -CACHE_LINE, place + min(size, _PREFETCHED_BYTES), CACHE_LINE):
-        prefetch(line)
+        stream(line)
 
 
 @inner

@@ -32,6 +32,8 @@ class Allowed:
         self.count = int(np.count_nonzero(mask))
         self._bits = np.packbits(mask, bitorder="little")
         self.address: int = self._bits.ctypes.data
+        self._description = np.array((self.address, self.count))
+        self.described: int = self._description.ctypes.data  # the address of those two
         self.spent = 0.0  # nanoseconds that preparing would have saved so far
         self.prepared: Any = None  # what a scheme has worked out, for a filter that is used again
 

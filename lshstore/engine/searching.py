@@ -39,6 +39,8 @@ def top(reader: Reader, engine: Engine, point: Any, k: int, recall: float, where
     if not engine.has_shape:
         return _NOTHING
     query, scheme = engine.metric.query(point), engine.scheme
+    if where is None and among is None and recall < 1:
+        return scheme.nearest(reader, query, k, recall, None)
 
     def search(count: int, allowed: Allowed | None) -> Hits:
         if recall == 1:

@@ -35,7 +35,7 @@ def rotate(vector: int, signs: int, size: int) -> None:
     """Rotate the `size` float32s at an address, in place.
 
     Where `size` is no power of two, the rounds transform its first and its last power of two in turn, and mix its
-    halves in between.
+    halves after each such pair. Mixing after each round would carry a share of some coordinates past all of them.
     """
     span = 1 << (63 - leading_zeros(size))
     scale = floats(np.float32(1 / np.sqrt(np.float64(span))))
@@ -55,5 +55,5 @@ def rotate(vector: int, signs: int, size: int) -> None:
         while distance < 4 * span:
             _butterflies(start, start + 4 * span, distance, 1.0)
             distance *= 2
-        if span != size:
+        if span != size and turn & 1:
             _butterflies(vector, vector + 4 * size, 2 * size, np.sqrt(0.5))

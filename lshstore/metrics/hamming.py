@@ -7,7 +7,7 @@ import numpy as np
 from lshstore.errors import bad_row
 from lshstore.metrics.base import Block, Metric, each
 from lshstore.metrics.vectors import as_numbers, is_array, is_matrix
-from lshstore.native.memory import copy, popcount, read
+from lshstore.native.memory import copy, element, popcount
 from lshstore.packed import Array, Packed
 from lshstore.settings import Settings
 
@@ -23,10 +23,10 @@ def _prepare(parameters: int, point: int, size: int, out: int) -> float:
 
 def _hamming(prepared: int, point: int, size: int, bound: float) -> float:
     differing = 0
-    for i in range(0, size - 7, 8):
-        differing += popcount(read(prepared + i, np.int64) ^ read(point + i, np.int64))
+    for i in range(size >> 3):
+        differing += popcount(element(prepared, np.int64, i) ^ element(point, np.int64, i))
     for i in range(size & ~7, size):
-        differing += popcount(read(prepared + i, np.uint8) ^ read(point + i, np.uint8))
+        differing += popcount(element(prepared, np.uint8, i) ^ element(point, np.uint8, i))
     return float(differing)
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from lshstore.native.checksum import mix
 from lshstore.native.jit import inline, inner
-from lshstore.native.memory import Pointer, address, keep, pointer, read
+from lshstore.native.memory import Pointer, address, element, keep, pointer, read
 from lshstore.packed import Array
 
 PLAIN, TWO_FORMS, SET = range(3)
@@ -38,7 +38,7 @@ def _hash(kind: int, place: int, size: int) -> int:
 @inner
 def _hash_set(point: int, size: int, out: Pointer, room: int) -> int:
     for i in range(size):
-        pointer(room, np.uint8)[i] = read(point + i, np.uint8)
+        pointer(room, np.uint8)[i] = element(point, np.uint8, i)
     count, at = 0, HEADER
     while at + 5 <= size:
         length = min(read(room + at + 1, np.uint32), size - at - 5)

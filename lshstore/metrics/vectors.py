@@ -8,7 +8,7 @@ import numpy as np
 from lshstore.errors import bad_row
 from lshstore.metrics.base import Block, Metric
 from lshstore.native.jit import inline, kernel, summing
-from lshstore.native.memory import address, bits_float, copy, pointer, read
+from lshstore.native.memory import address, bits_float, copy, element, pointer
 from lshstore.packed import Array, Packed
 from lshstore.settings import Settings
 
@@ -31,8 +31,8 @@ def _half(bits: int) -> float:
 @inline
 def coordinate(point: int, item_size: int, i: int) -> float:
     if item_size == 4:
-        return np.float64(read(point + 4 * i, np.float32))
-    return np.float64(_half(read(point + 2 * i, np.uint16)) if item_size == 2 else read(point + i, np.uint8))
+        return np.float64(element(point, np.float32, i))
+    return np.float64(_half(element(point, np.uint16, i)) if item_size == 2 else element(point, np.uint8, i))
 
 
 def prepare_vector(parameters: int, point: int, size: int, out: int) -> float:

@@ -59,16 +59,29 @@ def pointer(_: Any, place: Any, dtype: Any) -> Any:
     )
 
 
+def _widened(dtype: Any) -> Any:
+    """Integers are read as int64, so that arithmetic on them never turns to floats."""
+    return types.int64 if isinstance(dtype.instance_type, types.Integer) else dtype.instance_type
+
+
+def _load(context: Any, builder: Any, dtype: Any, place: Any, index: Any) -> Any:
+    first = builder.inttoptr(place, context.get_value_type(dtype.instance_type).as_pointer())
+    number = builder.load(builder.gep(first, [index]), align=1)
+    return context.cast(builder, number, dtype.instance_type, _widened(dtype))
+
+
 @intrinsic
 def read(_: Any, place: Any, dtype: Any) -> Any:
-    """The number at an address. Integers come as int64, so that arithmetic on them never turns to floats."""
-    stored = dtype.instance_type
-    result = types.int64 if isinstance(stored, types.Integer) else stored
+    """The number at an address."""
+    signature = _widened(dtype)(types.int64, dtype)
+    return signature, lambda context, builder, _, args: _load(context, builder, dtype, args[0], I64(0))
 
-    def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
-        return context.cast(builder, load_at(builder, args[0], context.get_value_type(stored)), stored, result)
 
-    return result(types.int64, dtype), generate
+@intrinsic
+def element(_: Any, place: Any, dtype: Any, index: Any) -> Any:
+    """`read`, for a loop. LLVM cannot see that computed addresses are adjacent, and would gather them one by one."""
+    signature = _widened(dtype)(types.int64, dtype, types.int64)
+    return signature, lambda context, builder, _, args: _load(context, builder, dtype, args[0], args[2])
 
 
 @intrinsic
@@ -89,16 +102,17 @@ def copy(_: Any, target: Any, source: Any, size: Any) -> Any:
     return types.none(types.int64, types.int64, types.int64), generate
 
 
-@intrinsic
-def prefetch(_: Any, place: Any) -> Any:
-    """Start loading a cache line. Any address is safe."""
-
+def _prefetcher(locality: int) -> Any:
     def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
         line = builder.inttoptr(args[0], I8.as_pointer())
-        call_llvm(builder, "llvm.prefetch.p0", ir.VoidType(), [line, I32(0), I32(3), I32(1)])
+        call_llvm(builder, "llvm.prefetch.p0", ir.VoidType(), [line, I32(0), I32(locality), I32(1)])
         return context.get_dummy_value()
 
-    return types.none(types.int64), generate
+    return intrinsic(lambda _, place: (types.none(types.int64), generate))
+
+
+# Start loading a cache line; any address is safe. `stream` stops at the second cache, which takes more at once.
+prefetch, stream = _prefetcher(3), _prefetcher(2)
 
 
 @intrinsic

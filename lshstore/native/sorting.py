@@ -4,7 +4,7 @@ import numpy as np
 
 from lshstore.native.jit import inline, inner
 from lshstore.native.lanes import LANES, below, ints, load_ints
-from lshstore.native.memory import Pointer, address, float_bits, popcount
+from lshstore.native.memory import Pointer, address, float_bits, keep, pointer, popcount
 
 INT32_MAX = 2**31 - 1
 
@@ -35,6 +35,32 @@ def sort(values: Pointer, count: int) -> None:
 
 
 @inner
+def sort_roughly(values: Pointer, count: int) -> None:
+    """Sort int64s by their top 24 bits, or better. A short list's ranks are counted with vectors, without a branch."""
+    if count > 256:
+        sort(values, count)
+        return
+    work = np.empty(2 * count + LANES, np.int64)
+    keys = pointer(address(work) + 8 * count, np.int32)
+    for i in range(count):
+        work[i], keys[i] = values[i], (values[i] >> 32) & ~255 | i
+    for i in range(LANES):
+        keys[count + i] = INT32_MAX
+    for i in range(count):
+        values[count_below(address(keys), count, keys[i])] = work[i]
+    keep(work)
+
+
+@inline
+def count_below(keys: int, count: int, bound: int) -> int:
+    """How many of the int32s at an address are less than `bound`. LANES more follow them, which are not."""
+    limit, found = ints(np.int32(bound)), 0
+    for i in range(0, count, LANES):
+        found += popcount(below(load_ints(keys + 4 * i), limit))
+    return found
+
+
+@inner
 def keep_least(keys: Pointer, items: Pointer, count: int, wanted: int, slack: int) -> tuple[int, int]:
     """Keep between `wanted` and `wanted + slack` of the least int32 keys, with their items, in their order.
 
@@ -52,9 +78,7 @@ def keep_least(keys: Pointer, items: Pointer, count: int, wanted: int, slack: in
     under_low, up_to_high = 0, count
     while low < high and up_to_high > wanted + slack:
         middle = (low + high) >> 1
-        bound, found = ints(np.int32(middle + 1)), 0
-        for i in range(0, count, LANES):
-            found += popcount(below(load_ints(address(keys) + 4 * i), bound))
+        found = count_below(address(keys), count, middle + 1)
         if found >= wanted:
             high, up_to_high = middle, found
         else:

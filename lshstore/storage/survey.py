@@ -33,7 +33,9 @@ def bucket_sizes(reader: Reader) -> tuple[list[int], bool]:
         step = state.slots // (_SAMPLED_SLOTS // 2) + 1
         for cell in range(0, state.slots, step):
             for key, value in islice(reader.items(TABLES, cell << PART_BITS), 1):
-                sizes += [int.from_bytes(value[layout.CELL_SIZE_AT : layout.CELL_RADIUS_AT], "little")] * (key >> PART_BITS == cell)
+                sizes += [int.from_bytes(value[layout.CELL_SIZE_AT : layout.CELL_RADIUS_AT], "little")] * (
+                    key >> PART_BITS == cell
+                )
         return sizes, step > 1
     for table in range(min(state.tables, _SAMPLED_SLOTS // max(1, state.slots) + 1)):
         for slot, content in islice(slot_contents(reader.items(TABLES + table)), _SAMPLED_SLOTS):

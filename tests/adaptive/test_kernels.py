@@ -48,7 +48,7 @@ def test_the_embedding_keeps_distances_far_from_the_origin(rng, dim):
     np.testing.assert_allclose(np.linalg.norm(vectors[1:] - vectors[0], axis=1) / scale, true, rtol=1e-4)
 
 
-@pytest.mark.parametrize("dim", [128, 832])
+@pytest.mark.parametrize("dim", [128, 192, 768, 960])
 def test_the_rotation_spreads_any_one_coordinate_over_all(rng, dim):
     _, vectors, _ = embedded(np.eye(dim), rng)
     assert np.abs(vectors / np.linalg.norm(vectors, axis=1, keepdims=True)).max() < 6.5 / np.sqrt(dim)

@@ -1,31 +1,35 @@
-"""Turn `recall` into a number of cells to probe and a number of points to measure.
+"""Measure the recall of each number of cells to probe and each number of points to measure.
 
 Stored points serve as queries, each left out. One traced search of each shows how many of its true k nearest every
-pair of those two numbers would have found. The means are stored, and fade as the data changes; a query takes the
-cheapest pair whose mean, less a margin, is the recall asked.
+pair of those two numbers would have found. The means are stored, and fade as the data changes.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from lshstore.engine import measuring as m
 from lshstore.engine.adaptive.probing import scan_cells, start_scan
-from lshstore.engine.adaptive.sweeping import sweep_or_scan
+from lshstore.engine.adaptive.sweeping import cell_groups, sweep_or_scan
+from lshstore.engine.core import new_stamp
 from lshstore.engine.measuring import begin, rank
 from lshstore.families.adaptive import directory as d
 from lshstore.families.adaptive import embedding as e
 from lshstore.families.adaptive import sketches as s
-from lshstore.families.adaptive.directory import cell_of, route, route_room
-from lshstore.families.adaptive.embedding import Embedding
+from lshstore.families.adaptive.directory import Directory, cell_of, route, route_room
 from lshstore.families.adaptive.sketches import aim_bits, restart
 from lshstore.native.jit import inner, kernel
-from lshstore.native.lanes import LANES, below, ints, load_ints
-from lshstore.native.memory import Pointer, address, keep, pointer, popcount
-from lshstore.native.sorting import INT32_MAX
+from lshstore.native.lanes import LANES
+from lshstore.native.memory import Pointer, address, keep, pointer
+from lshstore.native.sorting import INT32_MAX, count_below
+from lshstore.native.threads import in_parts
 from lshstore.packed import Array
+from lshstore.progress import report
+from lshstore.storage import layout
+from lshstore.storage import rows as store
 from lshstore.storage import view as v
+from lshstore.storage.draft import Draft, Reader
 from lshstore.storage.reader import fields
 
 QUERIES = 1200  # for a calibration from nothing
@@ -36,15 +40,10 @@ PROBES = np.array([1, 2, 3, 4, 5, 6, 8, 10, 13, 16, 20, 26, 34, 45, 64, 90, 128,
 SHORTLISTS = np.array([1, 2, 4, 6, 10, 14, 20, 28, 40, 56, 80, 110, 150, 200, 280, 400, 600, 900, 1400, 2048])
 
 _NEIGHBOURS = 128  # a few more than the largest k, since any point that ties with the k-th is as good
-_TRUTH_HOPE = 2.7
+_TRUTH_HOPE = 1.8  # few neighbours lie at the very bound, so this finds all but one or two in a thousand
 _TABLE = 1024
-_STANDARD_ERRORS = 2.0
-_ALLOWANCE = 0.006  # real queries are a little harder than points that helped to place the centres
-
-
-class Effort(NamedTuple):
-    probes: float  # cells; a fraction is a share of the last
-    shortlist: int  # entries whose points are measured
+_TRACED_TOGETHER = 32
+_KEY = layout.CALIBRATION << layout.PART_BITS
 
 
 @inner
@@ -73,9 +72,7 @@ def _recalls(scan: int, keys: Array, good: Array, out: Array) -> int:
     for i in range(len(KS)):
         while at < good[i]:
             if keys[at] != INT32_MAX:
-                key, ahead, first = ints(np.int32(keys[at])), 0, 0
-                for j in range(0, work[s.COUNT], LANES):
-                    ahead += popcount(below(load_ints(work[s.KEYS] + 4 * j), key))
+                ahead, first = count_below(work[s.KEYS], work[s.COUNT], keys[at]), 0
                 for length in SHORTLISTS:
                     first += length <= ahead
                 hits[first] += 1
@@ -159,51 +156,36 @@ def trace(view: int, model: int, groups: Array, rows: Array, points: Array, vect
 def blended(old: dict[str, Any] | None, weight: float, traces: list[tuple[Array, Array]], count: int) -> dict[str, Any]:
     """What is stored: the traces of `count` new queries, with the old means at `weight`."""
     moments, entries = (sum(column) / count for column in zip(*traces, strict=True))
-    new = {"moments": moments, "entries": entries}
-    if old is None:
-        return {name: np.float32(value) for name, value in new.items()} | {"queries": float(count)}
-    means = {name: np.float32(weight * old[name] + (1 - weight) * value) for name, value in new.items()}
-    return means | {"queries": 1 / (weight**2 / old["queries"] + (1 - weight) ** 2 / count)}
+    queries = float(count)
+    if old:
+        moments, entries = (
+            w * weight + new * (1 - weight) for w, new in ((old["moments"], moments), (old["entries"], entries))
+        )
+        queries = 1 / (weight**2 / old["queries"] + (1 - weight) ** 2 / count)
+    axes = {"probes": PROBES, "ks": KS, "shortlists": SHORTLISTS}
+    return axes | {"moments": np.float32(moments), "entries": np.float32(entries), "queries": queries}
 
 
-class Calibration:
-    def __init__(self, embedding: Embedding, stored: dict[str, Any]) -> None:
-        mean, square = stored["moments"].astype(np.float64)
-        error = np.sqrt((square - mean**2).clip(0) / stored["queries"])
-        lower = np.maximum.accumulate(mean - _STANDARD_ERRORS * error)
-        self._recalls = np.concatenate([np.zeros_like(lower[:1]), lower])  # no probes find nothing
-        self._probes, self._entries = np.r_[0, PROBES], np.r_[0, stored["entries"]]
-        self._embedding = embedding
+def stored(reader: Reader) -> Any:
+    return layout.unseal(reader.get(layout.LEARNED, _KEY), "its calibration")
 
-    def cost(self, effort: Effort) -> float:
-        """About how many nanoseconds a search takes."""
-        embedding = self._embedding
-        entries = float(np.interp(effort.probes, self._probes, self._entries))
-        for_cell = 150 * embedding.tables + embedding.size / 2
-        return effort.probes * for_cell + entries * embedding.entry_words / 6 + effort.shortlist * self._for_point()
 
-    def _for_point(self) -> float:
-        return self._embedding.metric.measure_ns()
+def calibrate(draft: Draft, directory: Directory, seed: int) -> None:
+    """Trace as many queries as make up for the weight that the old ones have lost."""
+    state, embedding = draft.state, directory.embedding
+    old = stored(draft) if state.calibration_stamp else None
+    weight = math.exp(-FADING * state.uncalibrated / state.points) if old else 0.0
+    rng = np.random.default_rng([seed, state.points, state.serial])
+    rows = store.sample(draft, math.ceil(QUERIES * (1 - weight)), rng)
+    queries = embedding.metric.as_queries(store.points_of(draft, rows))
+    points, vectors, view = queries.matrix(), embedding.inputs(queries), draft.view(len(rows))
+    groups = cell_groups(view, directory.model)
 
-    def effort(self, k: float, recall: float) -> Effort | None:
-        """The cheapest that reaches the recall, if any does. Past the largest k measured, it scales up."""
-        above = min(int(np.searchsorted(KS, k)), len(KS) - 1)
-        high = self._measured(above, recall)
-        low = self._measured(above - 1, recall) if above and k < KS[above] else high
-        if low is None or high is None:
-            return None
-        if k > KS[-1]:
-            return Effort(high.probes * k / KS[-1], math.ceil(high.shortlist * k / KS[-1]))
-        share = (KS[above] - k) / (KS[above] - KS[above - 1])
-        probes, shortlist = (share * a + (1 - share) * b for a, b in zip(low, high, strict=True))
-        return Effort(float(probes), math.ceil(shortlist))
+    def part(a: int, b: int) -> tuple[Array, Array]:
+        report("calibrating", a, len(rows))
+        return trace(view, directory.model, groups, rows[a:b], points[a:b], vectors[a:b])
 
-    def _measured(self, i: int, recall: float) -> Effort | None:
-        wanted = recall + min(_ALLOWANCE, (1 - recall) / 5)
-        efforts = []
-        for shortlist, curve in zip(SHORTLISTS.tolist(), self._recalls[:, i].T, strict=True):
-            if shortlist >= self._embedding.tables * KS[i] and curve[-1] >= wanted:
-                j = int(np.searchsorted(curve, wanted))
-                probes = np.interp(wanted, curve[j - 1 : j + 1], self._probes[j - 1 : j + 1])
-                efforts.append(Effort(float(probes), shortlist))
-        return min(efforts, key=self.cost, default=None)
+    traces = in_parts(part, len(rows), _TRACED_TOGETHER)
+    draft.verify()
+    draft.put(layout.LEARNED, _KEY, layout.seal(blended(old, weight, traces, len(rows))))
+    state.uncalibrated, state.calibration_stamp = 0, new_stamp()

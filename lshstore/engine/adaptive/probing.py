@@ -12,9 +12,18 @@ from lshstore.families.adaptive import embedding as e
 from lshstore.families.adaptive import sketches as s
 from lshstore.families.adaptive.directory import cell_of, distance_of, route, route_room
 from lshstore.families.adaptive.embedding import embed
-from lshstore.families.adaptive.sketches import aim, aim_bits, prune, restart, scan_bits, scan_sketches, scanner
+from lshstore.families.adaptive.sketches import (
+    aim,
+    aim_bits,
+    expect_stretches,
+    prune,
+    restart,
+    scan_bits,
+    scan_sketches,
+    scanner,
+)
 from lshstore.native.jit import inline, inner, kernel
-from lshstore.native.memory import CACHE_LINE, Pointer, address, copy, keep, pointer, prefetch
+from lshstore.native.memory import Pointer, address, copy, keep, pointer, prefetch
 from lshstore.packed import Array
 from lshstore.storage import view as v
 from lshstore.storage.cells import cell_part, cell_size, later_parts
@@ -22,7 +31,6 @@ from lshstore.storage.layout import TABLES
 from lshstore.storage.reader import expect, fields, lookup
 
 _HOPE = 0.5  # standard errors: an uncertain estimate is more likely to hide a near point
-_HEAD_START = 1024  # bytes of the next cell to prefetch
 
 
 @inner
@@ -47,21 +55,20 @@ def scan_cells(view: int, scan: int, cells: Pointer, count: int, last_share: flo
     model = fields(scan)[s.MODEL]
     family = fields(model)
     tables, words = family[e.TABLES], family[e.WORDS]
-    heads = np.zeros((count * tables + 1, 2), np.int64)
+    heads = np.empty((count * tables + 1, 2), np.int64)
     for i in range(count * tables):
         expect(view, TABLES + i % tables, cell_of(cells[i // tables]))
     for i in range(count * tables):
         heads[i, 0], heads[i, 1] = lookup(view, TABLES + i % tables, cell_of(cells[i // tables]))
         prefetch(heads[i, 0])
+    heads[count * tables, 0], heads[count * tables, 1] = 0, -1
+    expect_stretches(scan, address(heads))
     for i in range(count):
         cell, distance, length = cell_of(cells[i]), np.float64(distance_of(cells[i])), 0.0
         if not family[e.OWN]:
             length = aim(scan, family[d.CENTRES] + 4 * family[e.SIZE] * cell, distance, words)
         for table in range(tables):
-            at = i * tables + table
-            for line in range(0, min(heads[at + 1, 1], _HEAD_START), CACHE_LINE):
-                prefetch(heads[at + 1, 0] + line)
-            head, size = heads[at, 0], heads[at, 1]
+            head, size = heads[i * tables + table, 0], heads[i * tables + table, 1]
             for part in range(later_parts(cell_size(head, size)) + 1 if head else 0):
                 blocks, entries = cell_part(view, table, cell, head, size, part, entry_words(model))
                 if not blocks:
@@ -71,6 +78,8 @@ def scan_cells(view: int, scan: int, cells: Pointer, count: int, last_share: flo
                     scan_bits(scan, blocks, entries, words)
                 else:
                     scan_sketches(scan, blocks, entries, words, distance, length, _HOPE)
+    expect_stretches(scan, 0)
+    keep(heads)
 
 
 @inner

@@ -18,6 +18,7 @@ from lshstore.families.adaptive.directory import GROUP_ENTRIES, GROUP_FIELDS, ce
 from lshstore.families.adaptive.sketches import (
     aim,
     aim_bits,
+    expect_stretches,
     gap,
     prune,
     restart,
@@ -26,7 +27,7 @@ from lshstore.families.adaptive.sketches import (
     scan_sketches,
 )
 from lshstore.native.jit import inline, inner, kernel
-from lshstore.native.memory import CACHE_LINE, Pointer, address, bits_float, keep, pointer, prefetch, read
+from lshstore.native.memory import Pointer, address, bits_float, keep, pointer, read
 from lshstore.native.sorting import ordered, sort
 from lshstore.packed import Array
 from lshstore.storage import view as v
@@ -88,6 +89,16 @@ def _reach(scan: int, group: Pointer, distance: float, bound: float, length: flo
 
 
 @inline
+def _within_reach(scan: int, groups: Array, order: Array, bound: float, length: float, extent: float) -> Array:
+    kept = 0
+    for found in order:
+        group = fields(address(groups) + 8 * GROUP_FIELDS * cell_of(found))
+        order[kept] = found
+        kept += not np.isnan(_reach(scan, group, np.float64(distance_of(found)), bound, length, extent))
+    return order[:kept]
+
+
+@inline
 def _is_among(rows: Array, row: int) -> bool:
     first, count = 0, len(rows)
     while count > 1:
@@ -120,7 +131,7 @@ def sweep(search: int, model: int, point: int, size: int, vector: int, groups: A
     first = min(2 * best[m.CAPACITY] + 8, _MOST_FIRST) if bound_of(search) == np.inf else 0
     work, length = start_scan(best[m.VIEW], model, vector, 2 * max(first, GROUP_ENTRIES), best[m.ALLOWED])
     scan, rows = address(work), pointer(work[s.ITEMS], np.int64)
-    extent = math.sqrt(gap(work[s.X], family[e.ZEROS], family[e.SIZE], False))
+    extent = math.sqrt(gap(work[s.X], family[e.ZEROS], family[e.SIZE], False)) + read(model + 8 * e.BLUR, np.float64)
     order = _nearest_first(scan, groups)
     if family[e.OWN]:
         aim_bits(scan, point, size)
@@ -135,13 +146,21 @@ def sweep(search: int, model: int, point: int, size: int, vector: int, groups: A
         done[i] = rows[i]
     sort(pointer(address(done), np.int64), len(done))
     restart(scan, 2 * GROUP_ENTRIES)
+    order = _within_reach(scan, groups, order, bound_of(search), length, extent)
+    stretches, reached = np.empty((len(order) + 1, 2), np.int64), 0
+    for i in range(len(order)):
+        group = fields(address(groups) + 8 * GROUP_FIELDS * cell_of(order[i]))
+        stretches[i, 0], stretches[i, 1] = group[d.BLOCKS], 4 * entry_words(model) * group[d.ENTRIES]
+        reached += group[d.ENTRIES]
+    if hope == CERTAIN and not family[e.OWN] and 3 * reached > 2 * fields(best[m.VIEW])[v.ROWS] + _MOST_FIRST:
+        return False
+    stretches[len(order), 0], stretches[len(order), 1] = 0, -1
+    expect_stretches(scan, address(stretches))
     for i in range(len(order)):
         group = fields(address(groups) + 8 * GROUP_FIELDS * cell_of(order[i]))
         distance = np.float64(distance_of(order[i]))
         reach = _reach(scan, group, distance, bound_of(search), length, extent)
         if not np.isnan(reach):
-            for line in range(0, 512 if i + 1 < len(order) else 0, CACHE_LINE):
-                prefetch(groups[cell_of(order[i + 1]), d.BLOCKS] + line)
             work[s.THRESHOLD] = ordered(np.float32(bound_of(search) + 0.5 if family[e.OWN] else reach))
             _visit(scan, group, distance, hope)
             best[m.BUCKETS] += 1
@@ -155,7 +174,7 @@ def sweep(search: int, model: int, point: int, size: int, vector: int, groups: A
             if best[m.MEASURED] > _MOST_FIRST + fields(best[m.VIEW])[v.ROWS] // 8:
                 return False
     best[m.CANDIDATES] += work[s.SEEN]
-    keep(work)
+    keep((work, stretches))
     return True
 
 

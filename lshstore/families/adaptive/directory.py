@@ -12,8 +12,8 @@ from lshstore.families.adaptive.embedding import Embedding, aligned
 from lshstore.families.adaptive.sketches import aim, encode, gap, number_of, prune, restart, scan_sketches, scanner
 from lshstore.native.jit import inline, inner, kernel
 from lshstore.native.lanes import in_blocks
-from lshstore.native.memory import CACHE_LINE, Pointer, address, copy, keep, pointer, prefetch
-from lshstore.native.sorting import ordered, sort
+from lshstore.native.memory import CACHE_LINE, Pointer, address, copy, keep, pointer, stream
+from lshstore.native.sorting import ordered, sort_roughly
 from lshstore.native.threads import in_parts
 from lshstore.packed import Array, runs_of
 
@@ -26,7 +26,7 @@ GROUP_ENTRIES = 1024  # at most
 
 UNUSED = -1  # the region of a cell number that is free
 _CELL_BITS = 32
-_LEAST_ESTIMATED = 768  # cells
+_LEAST_ESTIMATED = 640  # cells
 _CHOICES = 8  # for a point's second cell
 _PART = 2048
 
@@ -48,9 +48,15 @@ def tagged(distance: float, cell: int) -> int:
 
 
 @inline
+def _refined(count: int) -> int:
+    """How many centres to measure. One more costs a twentieth of scanning a cell that is not among the nearest."""
+    return 2 * count + count // 4 + 6
+
+
+@inline
 def route_room(count: int) -> int:
     """The room that a scanner needs to `route` to that many cells."""
-    return 4 * count + 64
+    return 2 * _refined(count) + 32
 
 
 @inner
@@ -63,24 +69,24 @@ def route(scan: int, count: int, out: Pointer) -> int:
     for region in range(len(order)):
         group = pointer(model[REGIONS] + 8 * GROUP_FIELDS * region, np.int64)
         order[region] = tagged(gap(x, group[CENTRE], size, inner_product), region)
-    sort(pointer(address(order), np.int64), len(order))
+    sort_roughly(pointer(address(order), np.int64), len(order))
     allowed, seen = s[k.ALLOWED], s[k.SEEN]
     s[k.ALLOWED] = s[k.SEEN] = 0
-    restart(scan, count + count // 2 + 8)
+    restart(scan, _refined(count))
     for found in order:
-        if s[k.SEEN] >= _LEAST_ESTIMATED + 40 * count:
+        if s[k.SEEN] >= _LEAST_ESTIMATED + 64 * count:
             break
         group = pointer(model[REGIONS] + 8 * GROUP_FIELDS * cell_of(found), np.int64)
         length = aim(scan, group[CENTRE], distance_of(found), words)
         scan_sketches(scan, group[BLOCKS], group[ENTRIES], words, distance_of(found), length, 1.0)
     prune(scan, 2)
     s[k.ALLOWED], s[k.SEEN] = allowed, seen
-    cells = pointer(s[k.ITEMS], np.int64)
+    cells, ahead = pointer(s[k.ITEMS], np.int64), 768 // size + 1
     for i in range(s[k.COUNT]):
-        for line in range(0, min(4 * size, 1024) if i + 2 < s[k.COUNT] else 0, CACHE_LINE):
-            prefetch(model[CENTRES] + 4 * size * cells[i + 2] + line)
+        for line in range(0, 4 * size if i + ahead < s[k.COUNT] else 0, CACHE_LINE):
+            stream(model[CENTRES] + 4 * size * cells[i + ahead] + line)
         cells[i] = tagged(gap(x, model[CENTRES] + 4 * size * cells[i], size, inner_product), cells[i])
-    sort(cells, s[k.COUNT])
+    sort_roughly(cells, s[k.COUNT])
     count = min(count, s[k.COUNT])
     copy(address(out), address(cells), 8 * count)
     return count
@@ -126,8 +132,8 @@ class Groups:
     """Entries held in memory, for scanning."""
 
     def __init__(self, entries: Array, lengths: Array, owners: Array, centres: Array) -> None:
-        """`owners` ascend, and are rows of `centres`, which the caller keeps alive."""
-        runs = runs_of(owners)
+        """`owners` ascend, and are rows of `centres`."""
+        self._centres, runs = centres, runs_of(owners)
         spans = [(o, at, min(at + GROUP_ENTRIES, b)) for o, a, b in runs for at in range(a, b, GROUP_ENTRIES)]
         parts = [in_blocks(entries[start:stop]).ravel() for _, start, stop in spans]
         self._blocks = aligned(1, sum(map(len, parts))).view(np.uint32)[0]

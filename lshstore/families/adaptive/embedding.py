@@ -17,19 +17,22 @@ from lshstore.packed import Array, Packed
 
 MOST_BITS = 1024  # in a sketch
 LARGEST = 1e15  # coordinates are clipped to it, so that squares fit float32. Clipping makes no distance greater.
+_HUGE_PAGE = 2 << 20
 
 # The family as kernels see it, its "model": an array of int64s, passed by its address. These are its first fields.
 DIM, SIZE, ORIGIN, SIGNS, ZEROS = range(5)
 UNIT, INNER, BINARY, OWN = range(5, 9)  # OWN: a point's bits are their own sketch
 WORDS, CENTRE_WORDS, TABLES, SPACE = range(9, 13)  # WORDS: 32-bit words of sketch in an entry
-SCALE, REACH_FACTOR, REACH_POWER = range(13, 16)  # float64s
-FIELDS = 16
+# Float64s. BLUR: the origin's length, where the metric has rounded its vectors before they are moved.
+SCALE, BLUR, REACH_FACTOR, REACH_POWER = range(13, 17)
+FIELDS = 17
 
 
 def aligned(rows: int, size: int) -> Array:
-    """A float32 matrix whose rows begin on cache lines."""
-    room = np.empty(rows * size + CACHE_LINE // 4, np.float32)
-    start = -room.ctypes.data % CACHE_LINE // 4
+    """A float32 matrix whose rows begin on cache lines. A large one begins a huge page, which NumPy then asks for."""
+    edge = _HUGE_PAGE if 16 * rows * size >= _HUGE_PAGE else CACHE_LINE
+    room = np.empty(rows * size + edge // 2, np.float32)
+    start = -room.ctypes.data % edge // 4
     return room[start : start + rows * size].reshape(rows, size)
 
 
@@ -92,7 +95,11 @@ class Embedding:
         fields[DIM : ZEROS + 1] = len(origin), self.size, *(array.ctypes.data for array in self._arrays)
         fields[UNIT : OWN + 1] = metric.unit_length, metric.inner_product, metric.binary, self.own
         fields[WORDS : SPACE + 1] = self.words, self.centre_words, self.tables, metric.space
-        fields[SCALE:].view(np.float64)[:] = scale, *metric.reach()
+        fields[SCALE:].view(np.float64)[:] = scale, scale * np.linalg.norm(origin) * metric.embedded, *metric.reach()
+
+    def inputs(self, queries: Packed) -> Array:
+        """What `embed` takes for each query, as a row of bytes."""
+        return queries.matrix() if self.metric.binary else self.metric.vectors(queries).view(np.uint8)
 
     def __call__(self, points: Packed, out: Array | None = None) -> Array:
         out = aligned(points.size, self.size) if out is None else out

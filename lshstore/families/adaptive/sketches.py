@@ -37,8 +37,8 @@ from lshstore.native.memory import (
     bits_float,
     float_bits,
     pointer,
-    prefetch,
     read,
+    stream,
     trailing_zeros,
     write,
 )
@@ -50,13 +50,17 @@ _STEP = 4 * LANES
 _LEVEL = 0.586  # the step, in standard deviations, of the best 8-level rounding of a normal variable
 _SHRINK = 0.963  # by how much that rounding shrinks a product
 _PLANE = e.MOST_BITS // 8
-_AHEAD = 1024  # bytes to prefetch
+_AHEAD = 3072  # bytes to prefetch
 
 # A scanner's fields. X: the embedded query. ALLOWED: a bitmap of ROWS rows, or 0. TRIED and PASSED count its tests.
 MODEL, X, INNER, ALLOWED, ROWS, TRIED, PASSED, SEEN = range(8)
 # The shortlist: COUNT int32 KEYS and int64 ITEMS, of which the least WANTED are kept, all under the key THRESHOLD.
 KEYS, ITEMS, COUNT, WANTED, ROOM, THRESHOLD = range(8, 14)
-_PLANES, _ESTIMATES = 16, 16 + 3 * _PLANE // 8
+# Prefetching runs ahead through the stretches to be scanned: it is at _FETCHED, and _NEXT points into their list.
+_FETCHED, _FETCH_END, _NEXT = range(14, 17)
+# Float64s, for a residual of length 1: levels in a coordinate, a level's worth, and the product's standard error.
+_LEVELS, _STEP_SHARE, _ERROR_SHARE = range(17, 20)
+_PLANES, _ESTIMATES = 24, 24 + 3 * _PLANE // 8
 _QUERY = _ESTIMATES + _STEP // 8
 
 
@@ -65,12 +69,16 @@ def scanner(model: int, room: int) -> Array:
     """One whose shortlist has room for that many."""
     size, room = pointer(model, np.int64)[e.SIZE], room + 2 * BLOCK
     work = np.empty(_QUERY + 8 + size // 2 + room + (room + LANES) // 2 + 1, np.int64)
-    for field in range(THRESHOLD + 1):
+    for field in range(_NEXT + 1):
         work[field] = 0
     work[MODEL], work[ROOM] = model, room
     work[X] = (address(work) + 8 * _QUERY + CACHE_LINE - 1) & -CACHE_LINE
     work[ITEMS] = work[X] + 4 * size
     work[KEYS] = work[ITEMS] + 8 * room
+    constants, kept = pointer(address(work), np.float64), min(size, e.MOST_BITS) / size
+    constants[_LEVELS] = math.sqrt(size) / _LEVEL
+    constants[_STEP_SHARE] = 1 / (constants[_LEVELS] * _SHRINK)
+    constants[_ERROR_SHARE] = math.sqrt(kept * (1 / _SHRINK - 2 / math.pi * kept))
     return work
 
 
@@ -78,6 +86,30 @@ def scanner(model: int, room: int) -> Array:
 def restart(scan: int, wanted: int) -> None:
     fields = pointer(scan, np.int64)
     fields[COUNT], fields[WANTED], fields[THRESHOLD] = 0, wanted, ordered(np.float32(np.inf))
+
+
+@inline
+def _fetch(scan: int, size: int) -> None:
+    s = pointer(scan, np.int64)
+    if s[_FETCHED] >= s[_FETCH_END] and s[_NEXT]:
+        stretch = pointer(s[_NEXT], np.int64)
+        s[_FETCHED], s[_FETCH_END] = stretch[0] & -CACHE_LINE, stretch[0] + stretch[1]
+        s[_NEXT] = s[_NEXT] + 16 if stretch[1] >= 0 else 0
+    for line in range(s[_FETCHED], min(s[_FETCHED] + size, s[_FETCH_END]), CACHE_LINE):
+        stream(line)
+    s[_FETCHED] += size
+
+
+@inner
+def expect_stretches(scan: int, stretches: int) -> None:
+    """Say what will be scanned: the address of a list of (address, size) that ends with a size of -1, or 0 once done.
+
+    Scans wait on memory, so loading runs a steady distance ahead of them, from one cell into the next.
+    """
+    s = pointer(scan, np.int64)
+    s[_FETCHED], s[_FETCH_END], s[_NEXT] = 0, 0, stretches
+    for _ in range(_AHEAD // 512 if stretches else 0):
+        _fetch(scan, 512)
 
 
 @inner
@@ -140,6 +172,12 @@ def encode(vectors: Array, centres: Array, cells: Array, words: int, entries: Ar
     return lengths
 
 
+@inline
+def _levels(x: int, centre: int, per_level: Vector) -> Vector:
+    level = (load_floats(x) - load_floats(centre)) * per_level + floats(np.float32(4))
+    return to_ints(least(greatest(level, floats(np.float32(0))), floats(np.float32(7))))
+
+
 @inner
 def aim(scan: int, centre: int, distance: float, words: int) -> float:
     """Round the query's residual from a centre `gap` away into three planes of bits. Returns that residual's length."""
@@ -147,13 +185,15 @@ def aim(scan: int, centre: int, distance: float, words: int) -> float:
     model = pointer(s[MODEL], np.int64)
     length = 1.0 if s[INNER] else math.sqrt(distance)
     centre = model[e.ZEROS] if s[INNER] else centre
-    per_level = floats(np.float32(math.sqrt(model[e.SIZE]) / (_LEVEL * max(length, 1e-30))))
+    per_level = floats(np.float32(pointer(scan, np.float64)[_LEVELS] / max(length, 1e-30)))
     x, planes, zero = s[X], scan + 8 * _PLANES, ints(np.int32(0))
-    for j in range(2 * words):
-        level = (load_floats(x + _STEP * j) - load_floats(centre + _STEP * j)) * per_level + floats(np.float32(4))
-        bits = to_ints(least(greatest(level, floats(np.float32(0))), floats(np.float32(7))))
+    for word in range(words):
+        at = 2 * _STEP * word
+        first, second = _levels(x + at, centre + at, per_level), _levels(x + at + _STEP, centre + at + _STEP, per_level)
         for plane in range(3):
-            write(planes + plane * _PLANE + 2 * j, np.uint16, below(zero, bits & ints(np.int32(1 << plane))))
+            shift = ints(np.int32(31 - plane))
+            bits = below(first << shift, zero) | below(second << shift, zero) << LANES
+            write(planes + plane * _PLANE + 4 * word, np.uint32, bits)
     return length
 
 
@@ -201,24 +241,21 @@ def _differing(block: int, plane: int) -> Vector:
 def scan_sketches(scan: int, block: int, count: int, words: int, distance: float, length: float, hope: float) -> None:
     """Shortlist from a cell that `aim` was last called for. Each estimate is lowered by `hope` standard errors."""
     s = pointer(scan, np.int64)
-    size, planes, bits = pointer(s[MODEL], np.int64)[e.SIZE], scan + 8 * _PLANES, 32 * words
-    step = _LEVEL / _SHRINK * length / math.sqrt(size)
-    error = length * math.sqrt(bits / size * (1.04 - 2 / math.pi * bits / size))
+    planes, bits, constants = scan + 8 * _PLANES, 32 * words, pointer(scan, np.float64)
+    step, error = length * constants[_STEP_SHARE], length * constants[_ERROR_SHARE]
     # Twice the product is `offset` less `slope` for each weighted bit that differs.
     offset, slope = floats(np.float32(7 * bits * step + 2 * hope * error)), floats(np.float32(2 * step))
     base, weight = floats(np.float32(distance)), floats(np.float32(0 if s[INNER] else 1))
     s[SEEN] += count
     for left in range(count, 0, -BLOCK):
+        _fetch(scan, _STEP * (words + 3))
         low = middle = high = ints(np.int32(0))
         for word in range(0, 4 * words, 8):  # `words` is even
-            prefetch(block + _AHEAD)
-            prefetch(block + _AHEAD + _STEP)
             plane = planes + word
             low = low + (_differing(block, plane) + _differing(block + _STEP, plane + 4))
             middle = middle + (_differing(block, plane + _PLANE) + _differing(block + _STEP, plane + _PLANE + 4))
             high = high + (_differing(block, plane + 2 * _PLANE) + _differing(block + _STEP, plane + 2 * _PLANE + 4))
             block += 2 * _STEP
-        prefetch(block + _AHEAD)
         scalars = load_ints(block)
         a, f = as_floats(scalars & ints(np.int32(-65536))), as_floats(scalars << ints(np.int32(16)))
         differing = to_floats(low + ((middle + (high << ints(np.int32(1)))) << ints(np.int32(1))))
@@ -244,9 +281,9 @@ def scan_bits(scan: int, block: int, count: int, words: int) -> None:
     """Shortlist points that are their own sketch, by their exact distances."""
     pointer(scan, np.int64)[SEEN] += count
     for left in range(count, 0, -BLOCK):
+        _fetch(scan, _STEP * (words + 2))
         differing = ints(np.int32(0))
         for word in range(words):
-            prefetch(block + _AHEAD)
             differing = differing + _differing(block, scan + 8 * _PLANES + 4 * word)
             block += _STEP
         _sift(scan, to_floats(differing), left, block)
