@@ -109,7 +109,8 @@ class Index:
                 return self._run(draft, work, arguments)
             except SystemError as error:
                 raise unmasked(error) from None
-        return self._store.read(self._run, work, arguments)
+        result: T = self._store.read(self._run, work, arguments)
+        return result
 
     def _stream(self, steps: Callable[..., Iterator[list[T]]], *arguments: Any) -> Iterator[T]:
         """The items of `steps(reader, engine, *arguments)`, from the index as it is at this call."""

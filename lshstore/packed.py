@@ -17,12 +17,15 @@ class Packed(NamedTuple):
 
     @classmethod
     def of_matrix(cls, matrix: Array) -> "Packed":
-        rows = np.require(matrix, requirements="CWE")
+        rows = np.ascontiguousarray(matrix)
+        rows = rows if rows.flags.writeable else rows.copy()
         width = rows.shape[1] * rows.itemsize
         return cls(rows.reshape(-1).view(np.uint8), np.arange(0, (len(rows) + 1) * width, width))
 
     @classmethod
     def of_strings(cls, strings: Sequence[bytes]) -> "Packed":
+        if len(strings) == 1:
+            return cls.of_one(strings[0])
         offsets = np.zeros(len(strings) + 1, np.int64)
         np.cumsum(np.fromiter(map(len, strings), np.int64, len(strings)), out=offsets[1:])
         return cls(np.frombuffer(bytearray().join(strings), np.uint8), offsets)
@@ -37,13 +40,16 @@ class Packed(NamedTuple):
 
     def matrix(self, dtype: Any = np.uint8) -> Array:
         """Strings of equal length, as rows. There must be at least one."""
-        return self.data.view(dtype).reshape(self.size, -1)
+        rows: Array = self.data.view(dtype).reshape(self.size, -1)
+        return rows
 
     def strings(self) -> list[bytes]:
         data, offsets = self.data.tobytes(), self.offsets.tolist()
         return [data[offsets[i] : offsets[i + 1]] for i in range(self.size)]
 
     def part(self, start: int, stop: int) -> "Packed":
+        if not start and stop == self.size:
+            return self
         offsets = self.offsets[start : stop + 1]
         return Packed(self.data[offsets[0] : offsets[-1]], offsets - offsets[0])
 

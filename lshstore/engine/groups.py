@@ -20,7 +20,7 @@ def singletons(rows: int) -> Array:
 def root(groups: Array, row: int) -> int:
     while groups[row, PARENT] != row:
         groups[row, PARENT] = groups[groups[row, PARENT], PARENT]
-        row = np.int64(groups[row, PARENT])
+        row = groups[row, PARENT]
     return row
 
 

@@ -39,7 +39,8 @@ class MinHash(Family):
     name = "minhash"
 
     def collision(self, distances: Array) -> Array:
-        return np.clip(1 - distances, 0, 1)
+        chances: Array = np.clip(1 - distances, 0, 1)
+        return chances
 
     def table_ns(self, hashes: Array) -> Array:
         return 8.0 * hashes

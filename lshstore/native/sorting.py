@@ -10,7 +10,7 @@ INT32_MAX = 2**31 - 1
 
 
 @inline
-def ordered(number: float) -> int:
+def ordered(number: np.float32) -> int:
     """A 32-bit integer that sorts as the float32 does. The mapping is its own inverse on the bits."""
     bits: int = float_bits(number)
     return bits ^ ((bits >> 31) & INT32_MAX)

@@ -20,7 +20,7 @@ def in_parts(work: Callable[[int, int], T], count: int, size: int, threads: int 
         return [work(*part) for part in parts]
     pool = ThreadPoolExecutor(threads)
     try:
-        futures = [pool.submit(copy_context().run, work, *part) for part in parts]
+        futures = [pool.submit(copy_context().run, work, start, stop) for start, stop in parts]
         return [future.result() for future in futures]
     finally:
         pool.shutdown(cancel_futures=True)

@@ -2,6 +2,7 @@
 
 import struct
 from itertools import accumulate
+from operator import sub
 
 import numpy as np
 
@@ -48,8 +49,14 @@ def varying_record(view: int, db: int, row: int) -> tuple[int, int]:
 
 
 @inline
+def _run_of(row: int, run_rows: int) -> int:
+    """Dividing 32 bits is several times quicker than 64 on many CPUs."""
+    return int(np.int64(np.uint32(row) // np.uint32(run_rows)))
+
+
+@inline
 def fixed_record(view: int, db: int, row: int, width: int, run_rows: int) -> tuple[int, int]:
-    number = np.int64(np.uint32(row) // np.uint32(run_rows))
+    number = _run_of(row, run_rows)
     run, size = lookup(view, db, number)
     start = (row - number * run_rows) * width
     return (run + start, width) if start + width <= size else (0, 0)
@@ -71,7 +78,7 @@ def label_at(view: int, row: int) -> tuple[int, int]:
 
 @inline
 def expect_point(view: int, row: int) -> None:
-    expect(view, POINTS, np.int64(np.uint32(row) // np.uint32(fields(view)[v.RUN_ROWS])))
+    expect(view, POINTS, _run_of(row, fields(view)[v.RUN_ROWS]))
 
 
 @inline
@@ -128,11 +135,19 @@ def _fixed_run(old: bytes, places: Array, records: Packed, width: int) -> bytes:
 
 def _varying_run(draft: Draft, db: int, run: int, places: Array, records: Packed) -> bytes | None:
     old = draft.get(db, run << PART_BITS)
-    if old is None and len(places) == RUN and np.diff(records.offsets).max() <= INLINE_LIMIT:
-        return records.offsets[1:].astype("<u2").tobytes() + records.data.tobytes() if len(records.data) else None
     if old is not None and len(old) < RUN_HEADER:
         raise damaged()
-    ends = _ENDS.unpack_from(old) if old else (0,) * RUN
+    ends, first = _ENDS.unpack_from(old) if old else (0,) * RUN, int(places[0])
+    used = len(old) - RUN_HEADER if old else 0
+    # New rows usually follow all that the run has, and then nothing in it moves.
+    if places[-1] - first + 1 == len(places) and ends[first:].count(used) == RUN - first:
+        offsets = records.offsets.tolist()
+        if (ends[first - 1] & ~SPILLED if first else 0) == used and 0 < max(
+            map(sub, offsets[1:], offsets)
+        ) <= INLINE_LIMIT:
+            added = [used + end for end in offsets[1:]]
+            header = _ENDS.pack(*ends[:first], *added, *added[-1:] * (RUN - first - len(added)))
+            return b"".join((header, (old or b"")[RUN_HEADER:], records.data.data))
     marks = [end & SPILLED for end in ends]
     bounds = [RUN_HEADER, *(RUN_HEADER + (end & ~SPILLED) for end in ends)]
     pieces = [old[bounds[i] : bounds[i + 1]] for i in range(RUN)] if old else [b""] * RUN

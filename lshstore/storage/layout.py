@@ -6,6 +6,7 @@ Values are little-endian.
 
 import zlib
 from dataclasses import dataclass
+from operator import attrgetter
 from typing import Any
 
 import msgpack
@@ -121,10 +122,13 @@ class State:
     next_cell: int = 0  # where the rotation of tending goes on
 
     def copy(self) -> "State":
-        return State(*self.fields())
+        return State(*_state_fields(self))
 
     def fields(self) -> list[int]:
-        return [getattr(self, name) for name in self.__slots__]
+        return list(_state_fields(self))
+
+
+_state_fields = attrgetter(*State.__slots__)
 
 
 _ARRAY = 1  # msgpack extension type: [dtype, shape, bytes]

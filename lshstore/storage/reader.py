@@ -71,7 +71,7 @@ def value_at(view: int, page: int, node: int, key_size: int) -> tuple[int, int]:
 @inner
 def walk(view: int, db: int, high: int, low: int, key_size: int) -> tuple[int, int]:
     """Search the committed B-tree for a key of 8 bytes (`high`) or 16."""
-    page_size, number = fields(view)[v.PAGE_SIZE], fields(view)[v.DATABASES + v.DATABASE_FIELDS * db + v.ROOT]
+    page_size, number = fields(view)[v.PAGE_SIZE], _database(view, db)[v.ROOT]
     if number == NO_ROOT:
         return 0, 0
     last_node = page_size - NODE_HEADER - key_size
@@ -118,8 +118,13 @@ def _overlay_entry(view: int, db: int, key: int) -> Pointer:
 
 
 @inline
+def _database(view: int, db: int) -> Pointer:
+    return fields(view + 8 * (v.DATABASES + v.DATABASE_FIELDS * db))
+
+
+@inline
 def _cache_entry(view: int, db: int, number: int) -> int:
-    database = fields(view + 8 * (v.DATABASES + v.DATABASE_FIELDS * db))
+    database = _database(view, db)
     index = number - database[v.CACHE_FIRST]
     entry: int = database[v.CACHE] + 8 * index if 0 <= index < database[v.CACHE_SIZE] else 0
     return entry
@@ -168,6 +173,25 @@ def lookup(view: int, db: int, number: int) -> tuple[int, int]:
 def expect(view: int, db: int, number: int) -> None:
     """Say that a `lookup` is coming, so that its cache miss overlaps others."""
     prefetch(_cache_entry(view, db, number))
+
+
+@kernel
+def inherit(view: int, older: int, databases: int, changed: Array) -> None:
+    """Fill the cache from the last commit's, but for the `changed` (database, number).
+
+    Only values with pages of their own are sure to have stayed put: the others move when their leaf is rewritten.
+    """
+    within_page = (fields(view)[v.PAGE_SIZE] // 2 - 1) << _SIZE_BITS
+    for db in range(databases):
+        new, old = _database(view, db), _database(older, db)
+        words, known = fields(new[v.CACHE]), fields(old[v.CACHE])
+        for i in range(min(new[v.CACHE_SIZE], old[v.CACHE_SIZE]) if new[v.CACHE_FIRST] == old[v.CACHE_FIRST] else 0):
+            word = known[i]
+            words[i] = word if word & within_page == (PAGE_HEADER // 2) << _SIZE_BITS else 0
+    for i in range(len(changed)):
+        entry = _cache_entry(view, changed[i, 0], changed[i, 1])
+        if entry:
+            fields(entry)[0] = 0
 
 
 @kernel

@@ -21,6 +21,7 @@ Record = Callable[[bytes], Any]
 
 # Filling the address cache costs page faults, which only pay back in a snapshot that is asked many times.
 _USES_BEFORE_CACHING = 8
+_MOST_INHERITED = 1 << 17  # addresses. Copying more would slow the commit.
 
 rows_in_run = cache(layout.rows_in_run)
 
@@ -44,7 +45,7 @@ class Snapshot:
         self._settings = record(layout.SETTINGS_KEY)  # in the map, not copied
         self.trees = [Tree.parse(record(name)) for name in _names(state.side, state.tables)]
         self.memo: dict[Any, Any] = {}  # what higher layers have worked out from this state
-        self._uses = 0
+        self._uses = self._inherited_uses = 0
         self._cache: Array | None = None
         words = [file.base, len(pages.memory), pages.page_size, 0, 0, 0, *geometry(state)]
         for tree in self.trees:
@@ -54,11 +55,20 @@ class Snapshot:
 
     def view(self, uses: int = 1) -> int:
         """The address that kernels take. Call `verify` after one that does not report damage itself."""
-        if self._cache is None:
-            self._uses += uses
-            if self._uses >= _USES_BEFORE_CACHING:
-                self._start_caching()
+        self._uses += uses
+        if self._cache is None and self._uses >= _USES_BEFORE_CACHING:
+            self._start_caching()
         return self._address
+
+    def inherit(self, older: "Snapshot", changed: dict[int, list[int]]) -> None:
+        """Keep the addresses that the last commit's snapshot had found, if it was read. `changed` keys lose theirs."""
+        if older._uses == older._inherited_uses or sum(size for _, size in self._spans().values()) > _MOST_INHERITED:
+            return
+        self._inherited_uses = older._uses
+        self.view(older._uses)
+        if older._cache is not None:
+            stale = [(db, key >> layout.PART_BITS) for db in self._spans() for key in changed.get(db, ())]
+            kernels().inherit(self._address, older._address, len(self.trees), np.array(stale, np.int64).reshape(-1, 2))
 
     def sealed_settings(self) -> bytes | None:
         return None if self._settings is None else bytes(self._settings)
@@ -68,7 +78,8 @@ class Snapshot:
             self._fields[v.DAMAGED] = 0  # what is sound stays readable
             raise damaged()
 
-    def _start_caching(self) -> None:
+    def _spans(self) -> dict[int, tuple[int, int]]:
+        """For each database whose addresses are cached: its first number, and how many it has."""
         state = self.state
         spans = {
             layout.POINTS: (0, state.rows // rows_in_run(state.width) + 1),
@@ -76,6 +87,10 @@ class Snapshot:
         }
         first = 0 if state.centres_stamp else state.slots  # cells count from 0; n slots are numbered n to 2n - 1
         spans.update((layout.TABLES + table, (first, state.slots)) for table in range(state.tables))
+        return spans
+
+    def _start_caching(self) -> None:
+        spans = self._spans()
         cached = np.zeros(sum(size for _, size in spans.values()), np.int64)
         if self.memo.setdefault("addresses", cached) is not cached:  # another thread was first
             return

@@ -278,6 +278,17 @@ class Store:
         finally:
             txn.abort()
 
+    def _publish(self, draft: Draft) -> None:
+        """Commit, and make the new snapshot while its pages are warm: the next call, read or write, needs it."""
+        changed = {db: list(changes) for db, changes in draft.changes.items()}
+        self._commit(draft)
+        file, older = self._open(), draft.base
+        with suppress(lmdb.Error), file.env.begin(buffers=True) as txn:  # the commit stands, whatever happens here
+            if txn.id() == older.transaction + 1 and not draft.cleared and not draft.settings:
+                snapshot = Snapshot(file, txn.id(), txn.get, draft.state.copy())
+                snapshot.inherit(older, changed)
+                self._snapshot = snapshot
+
     def _commit_piece(self, draft: Draft) -> None:
         self._commit(draft, publish=False)
         base = self._begin()
@@ -311,7 +322,7 @@ class Store:
                     raise ClosedError("The process forked inside this transaction, which stays its parent's.")
                 draft.require_depth(0)
                 if draft.touched or in_pieces:  # the last piece may have left only the state to store
-                    self._commit(draft)
+                    self._publish(draft)
                     if sync:
                         self.flush()
             finally:

@@ -8,6 +8,7 @@ A *scanner* is one query's array of int64s, passed by its address. It keeps a sh
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -127,8 +128,8 @@ def number_of(key: int) -> float:
 
 
 @inline
-def gap(x: int, centre: int, size: int, inner_product: bool) -> float:
-    """How far a centre is: |x − c|², or for inner products −2⟨x, c⟩. `size` is a multiple of 64."""
+def gap(x: int, centre: int, size: int, inner_product: bool) -> Any:
+    """How far a centre is, as a float32: |x − c|², or for inner products −2⟨x, c⟩. `size` is a multiple of 64."""
     a = b = c = d = floats(np.float32(0))
     if inner_product:
         for at in range(0, 4 * size, 2 * _STEP):
@@ -142,12 +143,11 @@ def gap(x: int, centre: int, size: int, inner_product: bool) -> float:
             r = load_floats(x + at + 2 * _STEP) - load_floats(centre + at + 2 * _STEP)
             s = load_floats(x + at + 3 * _STEP) - load_floats(centre + at + 3 * _STEP)
             a, b, c, d = a + p * p, b + q * q, c + r * r, d + s * s
-    distance: float = total((a + b) + (c + d))
-    return distance
+    return total((a + b) + (c + d))
 
 
 @inline
-def _bfloat16(number: float) -> int:
+def _bfloat16(number: np.float32) -> int:
     bits: int = (float_bits(number) + 0x8000) >> 16
     return bits
 
