@@ -148,7 +148,10 @@ def _options(design: Family, settings: Settings, radius: float, n: int) -> tuple
     else:
         most = min(limits.MAX_HASHES, limits.MAX_PARAMETER_BYTES // _USUAL_TABLES // design.hash_bytes())
         hashes = _HASHES[: np.searchsorted(_HASHES, max(1, most), side="right")]
-    return hashes, np.where(hashes <= limits.MAX_HASHES, _needed(design, radius, hashes, settings.miss_rate), np.inf)
+    needed = _needed(design, radius, hashes, settings.miss_rate)
+    if radius and not settings.tables and not settings.textbook:
+        needed = np.maximum(needed, np.minimum(np.round(design.headroom * needed), limits.MAX_TABLES))
+    return hashes, np.where(hashes <= limits.MAX_HASHES, needed, np.inf)
 
 
 def _costs(design: Family, hashes: Array, tables: Array, n: int, distances: Distances) -> Array:

@@ -18,7 +18,8 @@ def tables_for(p1, hashes, delta):
 @pytest.mark.parametrize(("metric", "family"), CASES)
 def test_a_plan_follows_the_formulas(metric, family, delta):
     made = plan(**SPACES[metric].options(), n=N, family=family, delta=delta)
-    assert made.family == family and made.tables == tables_for(made.p1, made.hashes, delta) <= 64
+    headroom = {"manhattan": 1.3, "minkowski": 1.15}.get(metric, 1)  # for heavy tails
+    assert made.family == family and made.tables == round(headroom * tables_for(made.p1, made.hashes, delta)) <= 64
     assert made.success == pytest.approx(1 - (1 - made.p1**made.hashes) ** made.tables) and made.success >= 1 - delta
     assert made.rho == pytest.approx(math.log(made.p1) / math.log(made.p2)) and 0 < made.rho < 1
 

@@ -1,7 +1,9 @@
 """From `where` and `among` to the rows that a search may return."""
 
-from collections.abc import Callable
+import operator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -16,6 +18,7 @@ from lshstore.storage import fields
 from lshstore.storage import rows as store
 from lshstore.storage.draft import Reader
 from lshstore.storage.pages import damaged
+from lshstore.storage.portions import portions
 
 _REMEMBERED = 512  # filters, for one snapshot
 _REMEMBERED_BYTES = 128 << 20
@@ -29,10 +32,9 @@ class Filter:
     def __init__(self, reader: Reader, indexed: list[str], where: Any, among: Any) -> None:
         parts = () if where is None else filters.parse(where).parts
         mask = None if among is None else _marked(reader, store.find(reader, plain_ids(among)))
-        for part in parts:
-            if part.fields() <= set(indexed):
-                found = _mask(reader, indexed, part)
-                mask = found if mask is None else mask & found
+        if listed := tuple(part for part in parts if part.fields() <= set(indexed)):
+            found = _mask(reader, indexed, Group(True, listed))
+            mask = found if mask is None else mask & found
         unindexed = tuple(part for part in parts if not part.fields() <= set(indexed))
         # One attribute, so that another thread sees both change or neither.
         self._stage = None if mask is None else Allowed(mask), Group(True, unindexed) if unindexed else None
@@ -109,16 +111,34 @@ def _live(reader: Reader) -> Array:
 
 
 def _sift(reader: Reader, rows: Array, matches: Callable[[Any], bool]) -> Array:
-    parts = [rows[start : start + _PAYLOADS_TOGETHER] for start in range(0, len(rows), _PAYLOADS_TOGETHER)]
+    starts = range(0, len(rows), _PAYLOADS_TOGETHER)
+    parts = (part for start in starts for part in portions(reader, rows[start : start + _PAYLOADS_TOGETHER]))
     return np.concatenate([NO_ROWS, *(part[list(map(matches, store.payloads_of(reader, part)))] for part in parts)])
 
 
 def _mask(reader: Reader, indexed: list[str], condition: Test | Group) -> Array:
-    if isinstance(condition, Group):
-        mask = _live(reader) if condition.every else np.zeros(reader.state.rows, bool)
-        for part in condition.parts:
-            (np.logical_and if condition.every else np.logical_or)(mask, _mask(reader, indexed, part), out=mask)
-        return mask
-    mask, unsure = fields.matching(reader, indexed.index(condition.field), condition)
-    mask[_sift(reader, unsure, condition._replace(negated=False).matches)] = True
-    return _live(reader) & ~mask if condition.negated else mask
+    if isinstance(condition, Test):
+        found = fields.matching(reader, indexed.index(condition.field), condition)
+        mask = _decided(reader, *found, condition._replace(negated=False))
+        return _live(reader) & ~mask if condition.negated else mask
+    if not condition.parts:
+        return _live(reader) if condition.every else np.zeros(reader.state.rows, bool)
+    if condition.every:
+        return reduce(operator.iand, _all_of(reader, indexed, list(condition.parts)))
+    return reduce(operator.ior, (_mask(reader, indexed, part) for part in condition.parts))
+
+
+def _all_of(reader: Reader, indexed: list[str], parts: list[Test | Group]) -> Iterator[Array]:
+    """Masks whose common rows meet every part. Two bounds on one field make one."""
+    lows, highs = ({p.field: p for p in parts if isinstance(p, Test) and p.order[:2] == side} for side in ("$g", "$l"))
+    for field in lows.keys() & highs.keys():
+        both = lows[field], highs[field]
+        if found := fields.between(reader, indexed.index(field), *both):
+            parts = [part for part in parts if part is not both[0] and part is not both[1]]
+            yield _decided(reader, *found, Group(True, both))
+    yield from (_mask(reader, indexed, part) for part in parts)
+
+
+def _decided(reader: Reader, mask: Array, unsure: Array, condition: Test | Group) -> Array:
+    mask[_sift(reader, unsure, condition.matches)] = True
+    return mask

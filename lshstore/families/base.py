@@ -65,6 +65,11 @@ class Family(ABC):
         """Whether it is slow unless planned from real points."""
         return False
 
+    @property
+    def headroom(self) -> float:
+        """Tables to plan for each that delta needs: more than 1 where a draw of the hashes is often unlucky."""
+        return 1.0
+
     @abstractmethod
     def collision(self, distances: Array) -> Array:
         """p(x): the probability that one hash gives the same code to two points this far apart."""

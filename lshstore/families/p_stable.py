@@ -77,6 +77,11 @@ class PStable(Family):
         return float(metric.p)
 
     @property
+    def headroom(self) -> float:
+        """Under ℓ2 all directions are about as long. With heavy tails, one huge coordinate spoils a table for good."""
+        return 1 + 0.3 * (2 - self._p)
+
+    @property
     def _scale(self) -> float:
         """Under ℓ2 the directions are standard normal, as in the paper."""
         return math.sqrt(0.5) if self._p == 2 else 1.0

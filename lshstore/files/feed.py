@@ -91,6 +91,4 @@ def searching_from(row: int) -> Iterator[None]:
     except InvalidInputError as error:
         if error._cause:
             raise bad_row(row + (error._row or 0), error._cause) from None
-        if str(error).startswith("The query "):  # a search for one point has no row to name
-            raise bad_row(row, str(error).removeprefix("The query ").removesuffix(".")) from None
         raise

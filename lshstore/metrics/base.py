@@ -65,7 +65,8 @@ class Metric(ABC):
         try:
             return self.encode([point], stored=False).data.tobytes()
         except InvalidInputError as error:
-            raise InvalidInputError(f"The query {error._cause}.") from None
+            error.args, error._row = (f"The query {error._cause}.",), None
+            raise
 
     def as_queries(self, points: Packed) -> Packed:
         """Stored points in the form of queries."""

@@ -22,6 +22,7 @@ from lshstore.storage.ranges import mark_between
 
 # A value that a key cannot hold exactly is filed under this kind, and its row's payload is read instead.
 _UNLISTED = b"\xff"
+_SEVERAL = b"\xfe"  # a row with more than one value in the field is filed under this kind too
 _LONGEST = 400
 _FLOAT = struct.Struct(">d")
 _SIGN = 1 << 63
@@ -58,7 +59,8 @@ def entries(fields: list[str], rows: Array, payloads: list[Any]) -> dict[bytes, 
     found = defaultdict(list)
     for number, field in enumerate(fields):
         for row, payload in zip(rows.tolist(), payloads, strict=True):
-            for listed in {_listed(value) for value in filters.values_of(payload, field)}:
+            values = {_listed(value) for value in filters.values_of(payload, field)}
+            for listed in values | {_SEVERAL} if len(values) > 1 else values:
                 found[number, listed, row >> FIELD_BLOCK_BITS].append(row % (1 << FIELD_BLOCK_BITS))
     return {b"%c%b\0%b" % (n, listed, block.to_bytes(4)): places for (n, listed, block), places in found.items()}
 
@@ -104,4 +106,20 @@ def matching(reader: Reader, number: int, test: Test) -> tuple[Array, Array]:
         if test.bound and value[1] == value[1]:
             below, above = (field + bytes([value[0]]), edge + b"\0"), (edge + b"\1", field + bytes([value[0] + 1]))
             _mark(reader, *(above if test.order.startswith("$g") else below), sure)
+    return sure, np.flatnonzero(unsure)
+
+
+def between(reader: Reader, number: int, low: Test, high: Test) -> tuple[Array, Array] | None:
+    """`matching` for a lower and an upper bound together, which reads only the keys between them.
+
+    None if that will not do: each bound may be met by another of a row's values.
+    """
+    assert low.bound and high.bound
+    field, start, stop = bytes([number]), _listed(low.bound), _listed(high.bound)
+    sure, unsure = np.zeros((2, reader.state.rows), bool)
+    _mark(reader, field + _SEVERAL, field + _UNLISTED, unsure)
+    if start[0] != stop[0] or start == _UNLISTED or unsure.any():
+        return None
+    _mark(reader, field + _UNLISTED, field + _UNLISTED + b"\1", unsure)
+    _mark(reader, field + start + bytes([low.order == "$gt"]), field + stop + bytes([high.order == "$lte"]), sure)
     return sure, np.flatnonzero(unsure)

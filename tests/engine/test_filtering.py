@@ -1,3 +1,4 @@
+import itertools
 import operator
 
 import numpy as np
@@ -78,6 +79,16 @@ def agree(twins, where, among=None):
 def test_each_operator_against_each_awkward_value(twins, name):
     for value in [*(ORDERED if name in ORDERS else VALUES), 10**400, -(10**400)]:
         agree(twins, {"a": {name: value}})
+
+
+@pytest.mark.parametrize(("low", "high"), [("$gt", "$lte"), ("$gte", "$lt")])
+def test_a_range_over_single_values_and_over_lists(twins, low, high):
+    indexes, payloads = twins
+    for start, stop in itertools.product(ORDERED, repeat=2):
+        for field in "ab" if start in (0, 0.5, "a") else "b":  # only `a` holds lists
+            where = {field: {low: start, high: stop}}
+            expected = [id for id, payload in enumerate(payloads) if holds(payload, where)]
+            assert indexes[2].within([0], 999, where=where).ids == expected, where
 
 
 values = st.sampled_from(VALUES)

@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 
 from lshstore.errors import StorageError
-from lshstore.storage.columns import read_records
-from lshstore.storage.layout import BLOBS, PART_BITS, PLACES
+from lshstore.packed import Packed
+from lshstore.storage.columns import read_records, write_records
+from lshstore.storage.layout import BLOBS, LABELS, PART_BITS, PLACES, RUN
 from lshstore.storage.snapshot import rows_in_run
 
 WIDTH = 4080  # one record to a value, so that a kernel's row is a key
@@ -80,3 +81,23 @@ def test_pieces_leave_the_state_to_the_end_even_if_nothing_follows_the_last(stor
         draft.checkpoint()
         assert store.read(lambda snapshot: (snapshot.state.next_id, snapshot.get(BLOBS, 0))) == (0, b"value")
     assert store.read(lambda snapshot: snapshot.state.next_id) == 7
+
+
+def test_addresses_kept_across_commits_lead_to_the_current_values(store, rng):
+    """Values of many sizes, so that some have pages of their own and others move with their leaf."""
+    widths, model = rng.integers(1, 100, 40 * RUN), {}
+    rows = np.arange(len(widths))
+
+    def put(draft, chosen):
+        model.update({row: rng.bytes(widths[row] // (1 + row // RUN % 4)) for row in chosen.tolist()})
+        write_records(draft, LABELS, chosen, Packed.of_strings([model[row] for row in chosen.tolist()]))
+
+    with store.write(store, sync=False) as draft:
+        draft.state.rows = len(rows)
+        put(draft, rows)
+    for turn in range(60):
+        assert store.read(read_records, LABELS, rows).strings() == [model[row] for row in rows]
+        with store.write(store, sync=False) as draft:
+            put(draft, np.sort(rng.choice(rows, 3, replace=False)))
+        kept = store.read(lambda snapshot: np.count_nonzero(snapshot.memo["addresses"]))
+        assert 0 < kept < 40, turn

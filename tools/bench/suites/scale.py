@@ -17,6 +17,7 @@ from tools.bench.timing import seconds
 from tools.bench.vectors import Array, K, VectorSet
 
 COPIES = 10
+TURN = 8  # a SIFT descriptor is 16 histograms of 8 bins. Noisy copies would be one another's nearest neighbours.
 QUERIES = 300
 COLD_QUERIES = 100
 
@@ -41,33 +42,30 @@ def run(options: Options, report: Report) -> None:
     measure = f"sift as float32, {cost.points:,} points: private memory to build, MB"
     report.figure(measure, cost.private_bytes / MB, Target(most=400), f"built in {cost.seconds:.1f} s")
 
-    # Nearer copies would make each query's ten nearest the ten copies of one point.
-    noise = float(np.median(sift.kth)) / 2 / sift.dim**0.5
     report.remark(
         f"The other rows store sift as uint8. Past its {len(sift.base):,} points the data is synthetic: "
-        f"{COPIES - 1} copies with seeded Gaussian noise of deviation {noise:.1f}, rounded and clipped to 0 to 255."
+        f"{COPIES - 1} copies, each with its coordinates turned round by another {TURN} places, as are the queries."
     )
     costs = []
     for size in (len(sift.base) // COPIES, len(sift.base), len(sift.base) * COPIES):
-        _write_points(source, sift.base, size, noise)
+        _write_points(source, sift.base, size)
         costs.append(cost := _build(path, source, "uint8"))
         title = f"{size:,} points"
         report.figure(f"{title}: `lshstore build`, s", cost.seconds)
         report.figure(f"{title}: private memory to build, MB", cost.private_bytes / MB)
         report.figure(f"{title}: file, MB", cost.file_bytes / MB)
-        points = VectorSet(title, sift.metric, np.load(source, mmap_mode="r"), sift.queries[:QUERIES])
+        copies = max(1, size // len(sift.base))
+        queries = np.array([np.roll(query, i % copies * TURN) for i, query in enumerate(sift.queries[:QUERIES])])
+        points = VectorSet(title, sift.metric, np.load(source, mmap_mode="r"), queries)
         _queries(options, report, path, points)
     _growth(report, *costs[-2:])
 
 
-def _write_points(file: Path, base: Array, size: int, noise: float) -> None:
+def _write_points(file: Path, base: Array, size: int) -> None:
     file.unlink()  # the last size may still be mapped
     points = np.lib.format.open_memmap(file, "w+", np.uint8, (size, base.shape[1]))
-    points[: len(base)] = base[:size]
-    rng = np.random.default_rng(0)
-    for start in range(len(base), size, len(base)):
-        moved = base + noise * rng.standard_normal(base.shape, np.float32)
-        points[start : start + len(base)] = moved.round().clip(0, 255)
+    for copy, start in enumerate(range(0, size, len(base))):
+        points[start : start + len(base)] = np.roll(base[:size], copy * TURN, axis=1)
     points.flush()
 
 
