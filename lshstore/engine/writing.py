@@ -1,6 +1,6 @@
 """Inserts, deletes and new payloads. Each changes a draft, which its caller commits or drops."""
 
-from collections.abc import Container, Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import replace as with_changes
 from typing import Any
 
@@ -108,8 +108,11 @@ def _claim(
     return [next(fresh if value is None else rest) for value in given]
 
 
-def _fresh_ids(draft: Draft, count: int, claimed: Container[Id], later: Container[Id]) -> list[Id]:
+def _fresh_ids(draft: Draft, count: int, claimed: Collection[Id], later: Collection[Id]) -> list[Id]:
     state, tried = draft.state, count
+    if not (claimed or later or store.may_hold(draft, state.next_id)):
+        state.next_id += count
+        return list(range(state.next_id - count, state.next_id))
     fresh: list[Id] = []
     while len(fresh) < count:
         numbers: list[Id] = list(range(state.next_id, state.next_id + tried))

@@ -147,16 +147,22 @@ class VectorMetric(Metric):
         except ValueError as error:
             raise bad_row(0, str(error)) from None
 
-    def query(self, point: Any) -> bytes:
+    def _plain(self, point: Any) -> bytes | None:
+        """The usual point, a sound array of floats, as float32s. It takes a tenth of the time of the general way."""
         if type(point) is np.ndarray and point.shape == self._shape:
             if point.dtype is _FLOAT64 and abs(point).max() < 1e38:
                 point = point.astype(_FLOAT32)
-            query: bytes = point.tobytes()
-            if point.dtype == _FLOAT32 and _is_plain(query):
-                return query
-        return super().query(point)
+            numbers: bytes = point.tobytes()
+            if point.dtype == _FLOAT32 and _is_plain(numbers):
+                return numbers
+        return None
+
+    def query(self, point: Any) -> bytes:
+        return self._plain(point) or super().query(point)
 
     def encode(self, block: Block, first: int = 0, stored: bool = True) -> Packed:
+        if type(block) is list and len(block) == 1 and self.dtype == _FLOAT32 and (one := self._plain(block[0])):
+            return Packed.of_one(one)
         given = self._matrix(block, first)
         dtype = self.dtype if stored else _FLOAT32
         with np.errstate(all="ignore"):

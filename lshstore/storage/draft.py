@@ -18,11 +18,10 @@ from lshstore.storage import layout
 from lshstore.storage import view as v
 from lshstore.storage.layout import Key, State
 from lshstore.storage.pages import NO_ROOT, damaged
-from lshstore.storage.snapshot import Snapshot, geometry, kernels, signed
+from lshstore.storage.snapshot import Snapshot, address_of, geometry, kernels, signed
 
 Changes = dict[Any, bytes | None]  # None: deleted
 
-_BYTES_HEADER = bytes.__basicsize__ - 1  # from a `bytes` object's `id` to its content
 _UNCHANGED: Any = object()
 _PIECE_BYTES = 24 << 20
 
@@ -181,7 +180,7 @@ class Draft:
             # An array and its address change with no call between them, since Ctrl-C strikes at calls.
             self._address: int = fields.ctypes.data
             self._fields = fields
-        self._fields[v.ROWS : v.SLOTS + 1] = geometry(self.state)
+        self._fields[v.ROWS : v.DATABASES] = geometry(self.state)
         if self._overlay is None or 2 * (self._filled + len(self._unseen)) > len(self._overlay):
             self._unseen = {(db, key) for db, changes in self.changes.items() if _overlaid(db) for key in changes}
             if not self._unseen:
@@ -193,7 +192,7 @@ class Draft:
             entries = []
             for db, key in self._unseen:
                 value = self.changes[db][key]
-                place = (0, 0) if value is None else (id(value) + _BYTES_HEADER, len(value))
+                place = (0, 0) if value is None else (address_of(value), len(value))
                 entries.append((db + 1, signed(key), *place))
             kernels().overlay(self._address, np.array(entries, np.int64))
             self._filled += len(entries)

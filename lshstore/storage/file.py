@@ -200,15 +200,17 @@ class MappedFile:
     def room_for(self, draft: Draft) -> int:
         """The bytes of map that writing `draft` may need, if there are not that many left; otherwise 0."""
         needed = 2 * (draft.pending_bytes + len(draft.settings or b"")) + _LEAST_ROOM // 2
-        needed += min(self.size, 4 * self.page_size * sum(map(len, draft.changes.values())))  # pages copied on write
-        return needed if self.size + needed > self.map_size else 0
+        size = self.size
+        needed += min(size, 4 * self.page_size * sum(map(len, draft.changes.values())))  # pages copied on write
+        return needed if size + needed > self.map_size else 0
 
     def commit(self, txn: Any, draft: Draft, publish: bool) -> None:
         """Write the draft, emptying it as LMDB's copy grows. Unless it is published, the stored state stays."""
-        from lshstore.storage.audit import Guard
+        if (guard := self._guard) is None:
+            from lshstore.storage.audit import Guard
 
+            guard = self._guard = Guard(self.latest(), self.pages(), self.base)
         state, opened = draft.state, {}
-        guard = self._guard = self._guard or Guard(self.latest(), self.pages(), self.base)
 
         def handle(name: bytes) -> Any:
             if name not in self._handles and name not in opened:

@@ -60,7 +60,7 @@ def _take_turn(partial: Path, held: list[int]) -> bool:
     return is_at(held[0], partial)
 
 
-def is_at(descriptor: int, path: Path) -> bool:
+def is_at(descriptor: int, path: Path | str) -> bool:
     try:
         return os.path.samestat(os.fstat(descriptor), os.stat(path))
     except (FileNotFoundError, NotADirectoryError):

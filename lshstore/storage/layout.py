@@ -120,11 +120,12 @@ class State:
     untended: int = 0  # changes since the cells were last tended
     uncalibrated: int = 0  # changes since the last calibration
     next_cell: int = 0  # where the rotation of tending goes on
+    waiting: bytes = b""  # the rows, as uint32s, of points that are not in the cells yet
 
     def copy(self) -> "State":
         return State(*_state_fields(self))
 
-    def fields(self) -> list[int]:
+    def fields(self) -> list[Any]:
         return list(_state_fields(self))
 
 

@@ -40,7 +40,7 @@ class Locks:
         self._require_place(folder)
 
     def moved(self, folder: Path) -> bool:
-        return self.data != _NONE and not is_at(self.data, folder / DATA_FILE)
+        return self.data != _NONE and not is_at(self.data, f"{folder}/{DATA_FILE}")
 
     def _require_place(self, folder: Path) -> None:
         if self.moved(folder):

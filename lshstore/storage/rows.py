@@ -36,6 +36,11 @@ def find(reader: Reader, ids: list[Id]) -> Array:
     return rows
 
 
+def may_hold(reader: Reader, least: int) -> bool:
+    """False if certainly no integer id from `least` up is taken."""
+    return least < reader.state.rows or reader.has(IDS)
+
+
 def linked_rows(reader: Reader, ids: list[Id]) -> Array:
     """`find`, on trust. An id that equals its row, as most that count up do, has no entry of its own."""
     rows = np.full(len(ids), -1, np.int64)

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 
 Record = Callable[[bytes], Any]
 
+_BYTES_HEADER = bytes.__basicsize__ - 1  # from a `bytes` object's `id` to its content
 # Filling the address cache costs page faults, which only pay back in a snapshot that is asked many times.
 _USES_BEFORE_CACHING = 8
 _MOST_INHERITED = 1 << 17  # addresses. Copying more would slow the commit.
@@ -37,13 +38,20 @@ def kernels() -> ModuleType:
 class Snapshot:
     """It holds no transaction, so it can be kept between calls; it may be read only while one pins its pages."""
 
-    def __init__(self, file: "MappedFile", transaction: int, record: Record, state: State | None = None) -> None:
-        """`record` reads the unnamed database. `state` stands in for the stored one, to see a side being built."""
+    def __init__(
+        self,
+        file: "MappedFile",
+        transaction: int,
+        record: Record,
+        state: State | None = None,
+        trees: list[Tree] | None = None,
+    ) -> None:
+        """`record` reads the unnamed database. `state` and `trees` stand in for what it holds."""
         self.transaction, self.file, self.folder = transaction, file, file.folder
         self.pages = pages = file.pages()
         self.state = state = state or read_state(record(layout.STATE_KEY))
         self._settings = record(layout.SETTINGS_KEY)  # in the map, not copied
-        self.trees = [Tree.parse(record(name)) for name in _names(state.side, state.tables)]
+        self.trees = trees or [Tree.parse(record(name)) for name in _names(state.side, state.tables)]
         self.memo: dict[Any, Any] = {}  # what higher layers have worked out from this state
         self._uses = self._inherited_uses = 0
         self._cache: Array | None = None
@@ -60,10 +68,18 @@ class Snapshot:
             self._start_caching()
         return self._address
 
-    def inherit(self, older: "Snapshot", changed: dict[int, list[int]]) -> None:
-        """Keep the addresses that the last commit's snapshot had found, if it was read. `changed` keys lose theirs."""
-        if older._uses == older._inherited_uses or sum(size for _, size in self._spans().values()) > _MOST_INHERITED:
-            return
+    def successor(self, file: "MappedFile", record: Record, state: State, changed: dict[int, list[int]]) -> "Snapshot":
+        """The snapshot of the next commit, which has `changed` those keys, and no setting."""
+        trees, names = self.trees.copy(), _names(state.side, state.tables)
+        for db in changed:
+            trees[db] = Tree.parse(record(names[db]))
+        new = Snapshot(file, self.transaction + 1, record, state, trees)
+        if self._uses > self._inherited_uses and sum(size for _, size in new._spans().values()) <= _MOST_INHERITED:
+            new._inherit(self, changed)
+        return new
+
+    def _inherit(self, older: "Snapshot", changed: dict[int, list[int]]) -> None:
+        """Keep the addresses that its readers have found, so that a commit does not slow the next query."""
         self._inherited_uses = older._uses
         self.view(older._uses)
         if older._cache is not None:
@@ -140,9 +156,14 @@ def read_state(sealed: bytes | memoryview | None) -> State:
         raise CorruptIndexError("The index is damaged: the record of its state has the wrong shape.") from None
 
 
-def geometry(state: State) -> tuple[int, int, int, int]:
-    """The fields of a view from ROWS to SLOTS."""
-    return state.rows, state.width, rows_in_run(state.width), state.slots
+def geometry(state: State) -> tuple[int, ...]:
+    """The fields of a view from ROWS up to DATABASES."""
+    waiting = state.waiting
+    return state.rows, state.width, rows_in_run(state.width), state.slots, address_of(waiting), len(waiting) // 4
+
+
+def address_of(content: bytes) -> int:
+    return id(content) + _BYTES_HEADER
 
 
 def signed(key: int) -> int:

@@ -253,7 +253,7 @@ class Store:
                     self._writer = 0
 
     def _begin(self) -> Snapshot:
-        file = self._open()
+        file = self._file or self._open()
         with translating(self.folder):
             file.env.reader_check()  # a killed reader would keep its pages from being reused for ever
             try:
@@ -263,8 +263,8 @@ class Store:
                 self._txn = file.env.begin(write=True, buffers=True)
             return self._snapshot_of(file, self._txn, self._txn.id() - 1)
 
-    def _commit(self, draft: Draft, publish: bool = True) -> None:
-        file = self._open()
+    def _commit(self, draft: Draft, publish: bool = True) -> MappedFile:
+        file = self._file or self._open()
         if room := file.room_for(draft):
             txn, self._txn = self._txn, None
             txn.abort()
@@ -277,17 +277,17 @@ class Store:
                 file.commit(txn, draft, publish)
         finally:
             txn.abort()
+        return file
 
     def _publish(self, draft: Draft) -> None:
         """Commit, and make the new snapshot while its pages are warm: the next call, read or write, needs it."""
         changed = {db: list(changes) for db, changes in draft.changes.items()}
-        self._commit(draft)
-        file, older = self._open(), draft.base
+        file, older = self._commit(draft), draft.base
+        if draft.cleared or draft.settings or draft.state.tables != older.state.tables:
+            return
         with suppress(lmdb.Error), file.env.begin(buffers=True) as txn:  # the commit stands, whatever happens here
-            if txn.id() == older.transaction + 1 and not draft.cleared and not draft.settings:
-                snapshot = Snapshot(file, txn.id(), txn.get, draft.state.copy())
-                snapshot.inherit(older, changed)
-                self._snapshot = snapshot
+            if txn.id() == older.transaction + 1:
+                self._snapshot = older.successor(file, txn.get, draft.state.copy(), changed)
 
     def _commit_piece(self, draft: Draft) -> None:
         self._commit(draft, publish=False)

@@ -10,9 +10,11 @@ ROWS = 6
 WIDTH = 7
 RUN_ROWS = 8
 SLOTS = 9
+WAITING = 10  # the address of the state's list of that name
+WAITING_COUNT = 11
 
 # Then, for each database:
-DATABASES = 10
+DATABASES = 12
 ROOT = 0
 CACHE = 1  # the address of an array from a key's number to its value's place in the map, or 0
 CACHE_FIRST = 2

@@ -33,7 +33,7 @@ from lshstore.storage.draft import Draft, Reader
 from lshstore.storage.reader import fields
 
 QUERIES = 1200  # for a calibration from nothing
-FADING = 8  # a measurement's weight is exp(-FADING × the share of the points that have changed since)
+FADING = 6  # a measurement's weight is exp(-FADING × the share of the points that have changed since)
 
 KS = np.array([1, 2, 3, 4, 5, 7, 10, 14, 20, 28, 40, 55, 75, 100])
 PROBES = np.array([1, 2, 3, 4, 5, 6, 8, 10, 13, 16, 20, 26, 34, 45, 64, 90, 128, 192, 288, 448, 768, 1280, 2304, 4096])
@@ -171,12 +171,12 @@ def stored(reader: Reader) -> Any:
 
 
 def calibrate(draft: Draft, directory: Directory, seed: int) -> None:
-    """Trace as many queries as make up for the weight that the old ones have lost."""
+    """Trace as many queries as keep the blend with the faded old ones as precise as QUERIES new ones."""
     state, embedding = draft.state, directory.embedding
     old = stored(draft) if state.calibration_stamp else None
     weight = math.exp(-FADING * state.uncalibrated / state.points) if old else 0.0
     rng = np.random.default_rng([seed, state.points, state.serial])
-    rows = store.sample(draft, math.ceil(QUERIES * (1 - weight)), rng)
+    rows = store.sample(draft, math.ceil(QUERIES * (1 - weight) / (1 + weight)), rng)
     queries = embedding.metric.as_queries(store.points_of(draft, rows))
     points, vectors, view = queries.matrix(), embedding.inputs(queries), draft.view(len(rows))
     groups = cell_groups(view, directory.model)

@@ -18,6 +18,10 @@ def cell_problems(reader: Reader, directory: Directory, table: int) -> Iterator[
     unseen, values, step = np.zeros(state.rows, bool), 0, store.block_rows(reader)
     for rows in store.blocks(reader):
         unseen[rows] = True
+    waiting = filing.waiting(reader)
+    if not unseen[waiting].all() or len(np.unique(waiting)) < len(waiting):
+        yield f"A row that waits for a place in table {table} is free, or listed twice."
+    unseen[waiting] = False
     for cell in range(state.slots):
         report(f"checking table {table}", cell, state.slots)
         entries, radius = cells.read_cell(reader, table, cell, embedding.entry_words)

@@ -31,6 +31,11 @@ def entries_of(
     return entries, lengths
 
 
+def waiting(reader: Reader) -> Array:
+    """The rows that are not in the cells yet. Every search measures them."""
+    return np.frombuffer(reader.state.waiting, np.uint32).astype(np.int64)
+
+
 def places_of(reader: Reader, rows: Array) -> Array:
     """Each row's cell in each table."""
     places = columns.read_records(reader, PLACES, rows, 4 * reader.state.tables).matrix(np.uint32).astype(np.int64)

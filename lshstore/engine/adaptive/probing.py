@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from lshstore.engine import measuring as m
-from lshstore.engine.measuring import begin, measure, report
+from lshstore.engine.measuring import begin, is_allowed, measure, report
 from lshstore.engine.probing import distinct
 from lshstore.families.adaptive import directory as d
 from lshstore.families.adaptive import embedding as e
@@ -23,7 +23,7 @@ from lshstore.families.adaptive.sketches import (
     scanner,
 )
 from lshstore.native.jit import inline, inner, kernel
-from lshstore.native.memory import Pointer, address, copy, keep, pointer, prefetch
+from lshstore.native.memory import Pointer, address, copy, keep, pointer, prefetch, read
 from lshstore.packed import Array
 from lshstore.storage import view as v
 from lshstore.storage.cells import cell_part, cell_size, later_parts
@@ -83,6 +83,19 @@ def scan_cells(view: int, scan: int, cells: Pointer, count: int, last_share: flo
 
 
 @inner
+def measure_waiting(search: int) -> None:
+    """Measure the allowed points that are in no cell yet."""
+    view = fields(fields(search)[m.VIEW])
+    if view[v.WAITING_COUNT]:
+        rows, count = np.empty(view[v.WAITING_COUNT], np.int64), 0
+        for i in range(len(rows)):
+            rows[count] = read(view[v.WAITING] + 4 * i, np.uint32)
+            count += is_allowed(fields(search)[m.ALLOWED], rows[count], view[v.ROWS])
+        measure(search, pointer(address(rows), np.int64), count, False)
+        keep(rows)
+
+
+@inner
 def _search(
     view: int, model: int, point: int, size: int, vector: int, k: int, probes: float, shortlist: int, allowed: int
 ) -> Array:
@@ -112,10 +125,11 @@ def _search(
         if probes >= family[d.CELLS]:
             return np.zeros(1, np.uint8)
         probes = 1.5 * probes + 0.25
-    search = begin(view, family[e.SPACE], point, size, k, np.inf, 0)
+    search = begin(view, family[e.SPACE], point, size, k, np.inf, bitmap)
     search[m.BUCKETS], search[m.CANDIDATES] = count * family[e.TABLES], work[s.SEEN]
     measure(address(search), rows, found, False)
     keep(work)
+    measure_waiting(address(search))
     return report(search)
 
 

@@ -6,12 +6,14 @@ from functools import lru_cache
 from statistics import NormalDist
 from typing import TypeVar
 
+import numpy as np
+
 from lshstore.engine.adaptive import calibration, filing, subsets, tending
 from lshstore.engine.adaptive.checking import cell_problems
 from lshstore.engine.adaptive.effort import Effort, Efforts
 from lshstore.engine.adaptive.probing import search_cells, search_cells_many
 from lshstore.engine.adaptive.sweeping import CERTAIN, cell_groups, search_groups
-from lshstore.engine.scheme import Allowed, Scheme, hits_of
+from lshstore.engine.scheme import NO_ROWS, Allowed, Scheme, hits_of
 from lshstore.families.adaptive.directory import Directory
 from lshstore.families.adaptive.embedding import Embedding
 from lshstore.limits import MAX_K
@@ -28,6 +30,7 @@ T = TypeVar("T")
 
 _CALIBRATE_EVERY = 0.02  # as a share of the points changed
 _SPLIT_ROUNDS = 4
+_MOST_WAITING, _WAITING_BYTES = 64, 64 << 10  # measuring that many adds a few microseconds to a search
 _MOST_PROBED = 0.7  # of the cells. Past that, a sweep of one table is no slower.
 _FEW = 256  # matching points that are simply measured
 _QUERIES_TOGETHER = 64
@@ -46,6 +49,7 @@ class Adaptive(Scheme):
     def __init__(self, settings: Settings, metric: Metric) -> None:
         super().__init__(settings, metric)
         self.embedding = Embedding(metric, **(settings.rotation or {}))
+        self._most_waiting = min(_MOST_WAITING, _WAITING_BYTES // metric.width)
         self._directories: dict[int, Directory] = {}
         self._efforts: dict[int, Efforts] = {}
 
@@ -59,6 +63,18 @@ class Adaptive(Scheme):
         _recent(self._directories, draft.state.centres_stamp, lambda: directory)
 
     def add(self, draft: Draft, rows: Array, points: Packed) -> None:
+        """A few points only wait: filing many together shares the work, and the pages that a commit must write."""
+        state = draft.state
+        if len(state.waiting) // 4 + len(rows) <= self._most_waiting:
+            state.waiting += rows.astype(np.uint32).tobytes()
+        else:
+            self._file(draft, rows, points)
+
+    def _file(self, draft: Draft, rows: Array, points: Packed | None) -> None:
+        """File the waiting rows, and `rows`."""
+        if points is None or draft.state.waiting:
+            rows, draft.state.waiting = np.sort(np.concatenate([filing.waiting(draft), rows])), b""
+            points = store.points_of(draft, rows)
         embedding, directory, crowded = self.embedding, self.directory(draft), []
         vectors = embedding(points)
         places = directory.assign(vectors, embedding.tables)
@@ -70,6 +86,10 @@ class Adaptive(Scheme):
         self._tend(draft, crowded)
 
     def remove(self, draft: Draft, rows: Array) -> None:
+        if len(waiting := filing.waiting(draft)):
+            draft.state.waiting = waiting[~np.isin(waiting, rows)].astype(np.uint32).tobytes()
+            if not len(rows := rows[~np.isin(rows, waiting)]):
+                return
         for table, owners in enumerate(filing.places_of(draft, rows).T):
             filing.withdraw(draft, table, owners, rows, self.embedding.entry_words)
         store.erase(draft, layout.PLACES, rows, 4 * self.embedding.tables)
@@ -97,6 +117,8 @@ class Adaptive(Scheme):
             self.calibrate(draft)
 
     def calibrate(self, draft: Draft) -> None:
+        if draft.state.waiting:  # they would count as missed
+            self._file(draft, NO_ROWS, None)
         calibration.calibrate(draft, self.directory(draft), self.settings.seed or 0)
 
     def problems(self, reader: Reader) -> Iterator[str]:
@@ -162,7 +184,7 @@ class Adaptive(Scheme):
         if count <= max(_FEW, 4 * k):
             return self.measure(reader, query, k, math.inf, allowed.rows)
         if allowed.prepared:
-            return self._sweep(reader, query, k, math.inf, 0, hope, allowed.prepared.lines)
+            return self._sweep(reader, query, k, math.inf, allowed.address, hope, allowed.prepared.lines)
         # The k nearest that match are about as hard to find as the k / share nearest of all.
         efforts, share = self._calibrated(reader), count / points
         effort = self._effort(reader, round(k / share), recall + (1 - recall) / 8)

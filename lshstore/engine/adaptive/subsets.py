@@ -15,6 +15,7 @@ _IN_CACHE = 256  # points embedded together
 
 def subset(reader: Reader, directory: Directory, rows: Array) -> Groups:
     embedding, centres = directory.embedding, directory.region_centres
+    rows = rows[~np.isin(rows, filing.waiting(reader))]
     regions = directory.regions[filing.places_of(reader, rows)[:, 0]].clip(0)
     order = np.argsort(regions, kind="stable")
     rows, regions = rows[order], regions[order]

@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from lshstore.engine import measuring as m
-from lshstore.engine.adaptive.probing import entry_words, start_scan
+from lshstore.engine.adaptive.probing import entry_words, measure_waiting, start_scan
 from lshstore.engine.measuring import begin, bound_of, measure, report, scan
 from lshstore.families.adaptive import directory as d
 from lshstore.families.adaptive import embedding as e
@@ -173,6 +173,7 @@ def sweep(search: int, model: int, point: int, size: int, vector: int, groups: A
             work[s.COUNT] = 0
             if best[m.MEASURED] > _MOST_FIRST + fields(best[m.VIEW])[v.ROWS] // 8:
                 return False
+    measure_waiting(search)
     best[m.CANDIDATES] += work[s.SEEN]
     keep((work, stretches))
     return True

@@ -2,7 +2,7 @@
 
 import itertools
 import statistics
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 
@@ -13,12 +13,13 @@ import lshstore
 from tools.bench import ours
 from tools.bench.options import Options
 from tools.bench.report import MB, Report, Target
-from tools.bench.timing import interleave, rate, seconds
+from tools.bench.timing import interleave, seconds
 from tools.bench.vectors import Array, K, VectorSet
 
 BATCH = 1000
 STORED = 50_000
-INSERTS_A_ROUND = 200
+INSERTS_A_ROUND = 1000  # so that each round pays for its share of tending and calibration
+QUERIES_A_ROUND = 200
 
 
 def run(options: Options, report: Report) -> None:
@@ -90,11 +91,12 @@ def _single_inserts(
                 txn.put(next(keys), point.tobytes())
 
         index.insert(next(unseen))
-        sides = {
-            "ours": lambda: rate(index.insert, list(itertools.islice(unseen, INSERTS_A_ROUND))),
-            "bare": lambda: rate(put, list(itertools.islice(unseen, INSERTS_A_ROUND))),
-        }
-        rates = interleave(sides, options.rounds)
+
+        def a_second(write: Callable[[Array], object]) -> float:
+            points = list(itertools.islice(unseen, INSERTS_A_ROUND))
+            return len(points) / seconds(lambda: [write(point) for point in points])
+
+        rates = interleave({"ours": partial(a_second, index.insert), "bare": partial(a_second, put)}, options.rounds)
     measure = f"{vectors.name}: committed single inserts a second, into {stored:,} points"
     report.compare(measure, rates["ours"], "bare LMDB puts", rates["bare"], Target(least=1 / 3))
 
@@ -102,7 +104,7 @@ def _single_inserts(
 def _insert_then_query(
     options: Options, report: Report, index: lshstore.Index, vectors: VectorSet, unseen: Iterator[Array]
 ) -> None:
-    search, queries, stored = ours.top_k(index), vectors.queries[:INSERTS_A_ROUND], len(index)
+    search, queries, stored = ours.top_k(index), vectors.queries[:QUERIES_A_ROUND], len(index)
 
     def microseconds(inserting: bool) -> float:
         times = []
