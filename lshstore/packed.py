@@ -57,6 +57,6 @@ class Packed(NamedTuple):
 def runs_of(values: Array) -> list[tuple[int, int, int]]:
     """(value, start, stop) for each run of equal neighbours."""
     if len(values) < 2:
-        return [(value, 0, 1) for value in values.tolist()]
+        return [(values.item(), 0, 1)] if len(values) else []
     starts = [0, *(np.flatnonzero(values[1:] != values[:-1]) + 1).tolist()]
     return list(zip(values[starts].tolist(), starts, [*starts[1:], len(values)], strict=True))

@@ -1,6 +1,8 @@
 """Records by row number, stored in runs: the points, their labels, and the adaptive family's places."""
 
 import struct
+from bisect import bisect_left
+from collections.abc import Iterator
 from itertools import accumulate
 from operator import sub
 
@@ -9,7 +11,7 @@ import numpy as np
 from lshstore.native.checksum import crc32
 from lshstore.native.jit import inline, inner, kernel
 from lshstore.native.memory import address, copy, prefetch, read, write
-from lshstore.packed import Array, Packed, runs_of
+from lshstore.packed import Array, Packed
 from lshstore.storage import view as v
 from lshstore.storage.draft import Draft, Reader
 from lshstore.storage.layout import (
@@ -115,17 +117,27 @@ def read_records(reader: Reader, db: int, rows: Array, width: int = 0) -> Packed
 def write_records(draft: Draft, db: int, rows: Array, records: Packed, width: int = 0) -> None:
     """Store records at ascending rows. An empty record, or for a fixed width one of zeros, frees its row."""
     run_rows = rows_in_run(width)
-    for run, start, stop in runs_of(rows // run_rows):
-        key, part = run << PART_BITS, records.part(start, stop)
-        places = rows[start:stop] - run * run_rows
+    for run, places, part in _by_run(rows, records, run_rows):
+        key = run << PART_BITS
         if width:
             draft.put(db, key, _fixed_run(draft.get(db, key) or b"", places, part, width))
         else:
             draft.put(db, key, _varying_run(draft, db, run, places, part))
 
 
-def _fixed_run(old: bytes, places: Array, records: Packed, width: int) -> bytes:
-    first, end = int(places[0]) * width, int(places[-1]) * width + width
+def _by_run(rows: Array, records: Packed, run_rows: int) -> Iterator[tuple[int, list[int], Packed]]:
+    """Each run's number, the places in it, and their records."""
+    numbers, start = rows.tolist(), 0
+    while start < len(numbers):
+        run, place = divmod(numbers[start], run_rows)
+        first = numbers[start] - place
+        stop = bisect_left(numbers, first + run_rows, start)
+        yield run, [row - first for row in numbers[start:stop]], records.part(start, stop)
+        start = stop
+
+
+def _fixed_run(old: bytes, places: list[int], records: Packed, width: int) -> bytes:
+    first, end = places[0] * width, places[-1] * width + width
     if end - first == len(records.data):
         return b"".join((old[:first].ljust(first, b"\0"), records.data.data, old[end:]))
     run = np.frombuffer(bytearray(old.ljust(end, b"\0")), np.uint8)
@@ -133,11 +145,11 @@ def _fixed_run(old: bytes, places: Array, records: Packed, width: int) -> bytes:
     return run.tobytes()
 
 
-def _varying_run(draft: Draft, db: int, run: int, places: Array, records: Packed) -> bytes | None:
+def _varying_run(draft: Draft, db: int, run: int, places: list[int], records: Packed) -> bytes | None:
     old = draft.get(db, run << PART_BITS)
     if old is not None and len(old) < RUN_HEADER:
         raise damaged()
-    ends, first = _ENDS.unpack_from(old) if old else (0,) * RUN, int(places[0])
+    ends, first = _ENDS.unpack_from(old) if old else (0,) * RUN, places[0]
     used = len(old) - RUN_HEADER if old else 0
     # New rows usually follow all that the run has, and then nothing in it moves.
     if places[-1] - first + 1 == len(places) and ends[first:].count(used) == RUN - first:
@@ -151,7 +163,7 @@ def _varying_run(draft: Draft, db: int, run: int, places: Array, records: Packed
     marks = [end & SPILLED for end in ends]
     bounds = [RUN_HEADER, *(RUN_HEADER + (end & ~SPILLED) for end in ends)]
     pieces = [old[bounds[i] : bounds[i + 1]] for i in range(RUN)] if old else [b""] * RUN
-    for place, record in zip(places.tolist(), records.strings(), strict=True):
+    for place, record in zip(places, records.strings(), strict=True):
         spill = len(record) > INLINE_LIMIT
         if spill or marks[place]:
             draft.put(BLOBS, (run * RUN + place) << PART_BITS | db, record if spill else None)

@@ -33,7 +33,7 @@ from lshstore.storage.draft import Draft, Reader
 from lshstore.storage.reader import fields
 
 QUERIES = 1200  # for a calibration from nothing
-FADING = 6  # a measurement's weight is exp(-FADING × the share of the points that have changed since)
+FADING = 5  # a measurement's weight is exp(-FADING × the share of the points that have changed since)
 
 KS = np.array([1, 2, 3, 4, 5, 7, 10, 14, 20, 28, 40, 55, 75, 100])
 PROBES = np.array([1, 2, 3, 4, 5, 6, 8, 10, 13, 16, 20, 26, 34, 45, 64, 90, 128, 192, 288, 448, 768, 1280, 2304, 4096])
@@ -42,7 +42,7 @@ SHORTLISTS = np.array([1, 2, 4, 6, 10, 14, 20, 28, 40, 56, 80, 110, 150, 200, 28
 _NEIGHBOURS = 128  # a few more than the largest k, since any point that ties with the k-th is as good
 _TRUTH_HOPE = 1.8  # few neighbours lie at the very bound, so this finds all but one or two in a thousand
 _TABLE = 1024
-_TRACED_TOGETHER = 32
+_TRACED_TOGETHER = 8
 _KEY = layout.CALIBRATION << layout.PART_BITS
 
 

@@ -58,10 +58,10 @@ def enter(draft: Draft, table: int, owners: Array, entries: Array, lengths: Arra
     """Add entries to their cells. Returns those that have just become crowded, or twice as crowded again."""
     order, crowded = np.argsort(owners, kind="stable"), []
     limit = 2 * cell_size_for(draft.state.points)
+    entries, radii = entries[order], lengths[order].tolist()
     for cell, start, stop in runs_of(owners[order]):
-        part = order[start:stop]
-        size = cells.append(draft, table, cell, Cell(entries[part], float(lengths[part].max())))
-        if not table and (size // limit).bit_length() > ((size - len(part)) // limit).bit_length():
+        size = cells.append(draft, table, cell, Cell(entries[start:stop], max(radii[start:stop])))
+        if not table and (size // limit).bit_length() > ((size - stop + start) // limit).bit_length():
             crowded.append(cell)
     return crowded
 

@@ -16,7 +16,7 @@ from lshstore.storage.cells import Cell
 from lshstore.storage.draft import Draft
 
 TEND_EVERY = 256  # changes
-_REVISITS = 2  # older points filed again for each change
+_REVISITS = 3  # older points filed again for each change
 
 
 def in_rotation(draft: Draft, directory: Directory) -> list[int]:
