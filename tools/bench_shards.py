@@ -34,7 +34,7 @@ def timed(sides: dict[str, Callable[[], object]], rounds: int) -> dict[str, list
     """Seconds a call, the sides taking turns, after a first call that loads kernels and pages."""
     for side in sides.values():
         side()
-    return timing.interleave({name: partial(timing.seconds, side) for name, side in sides.items()}, rounds)
+    return timing.interleave({name: partial(timing.sustained, side) for name, side in sides.items()}, rounds)
 
 
 def compare(data: VectorSet, local: lshstore.Index, sharded: Any, client: Any, rounds: int) -> bool:
@@ -66,7 +66,7 @@ def compare(data: VectorSet, local: lshstore.Index, sharded: Any, client: Any, r
         f"\nTwo shards reach {ratios['two shards']:.0%}: the target of {TARGET:.0%} is {'met' if fast else 'missed'}."
     )
     print(f"Exact answers are equal for {equal} of {len(asked)} queries.")
-    single = timed({"query": lambda: sharded.query(data.queries[0], K)}, 100)["query"]
+    single = timed({"query": lambda: sharded.query(data.queries[0], K)}, 3)["query"]
     print(f"A single `query` takes {1e3 * statistics.median(single):.1f} ms.")
     return fast and equal == len(asked) and recalls["two shards"] >= RECALL
 
@@ -106,7 +106,7 @@ def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m tools.bench_shards", description=__doc__)
     parser.add_argument("--data", type=Path, required=True, help="the folder that tools.make_datasets filled")
     parser.add_argument("--limit", type=int, help="use only this many points")
-    parser.add_argument("--rounds", type=int, default=41, help="turns that each side takes")
+    parser.add_argument("--rounds", type=int, default=11, help="turns that each side takes")
     options = parser.parse_args()
     data = vectors.load(options.data, "sift", options.limit)
     ids = range(len(data.base))

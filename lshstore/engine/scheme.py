@@ -10,7 +10,6 @@ import numpy as np
 from lshstore.engine.measuring import search_rows
 from lshstore.limits import MAX_K
 from lshstore.metrics.base import Metric
-from lshstore.native.threads import in_parts
 from lshstore.packed import Array, Packed
 from lshstore.results import Hits
 from lshstore.settings import Settings
@@ -101,21 +100,10 @@ class Scheme:
         return self.exact(reader, query, k, math.inf, allowed)
 
     def nearest_many(
-        self,
-        reader: Reader,
-        queries: Packed,
-        k: int,
-        recall: float,
-        allowed: Allowed | None,
-        threads: int | None,
-        share: float = 1.0,
+        self, reader: Reader, queries: Packed, k: int, recall: float, allowed: Allowed | None, share: float = 1.0
     ) -> list[Hits]:
         """`share` says that the answers will be merged with other shards', of whose points these are that share."""
-
-        def answer(start: int, stop: int) -> list[Hits]:
-            return [self.nearest(reader, query, k, recall, allowed) for query in queries.part(start, stop).strings()]
-
-        return [hits for part in in_parts(answer, queries.size, 8, threads) for hits in part]
+        return [self.nearest(reader, query, k, recall, allowed) for query in queries.strings()]
 
     def covers(self, radius: float) -> bool:
         """Whether the tables keep the promise at this radius, so that no exact search is needed."""

@@ -1,6 +1,7 @@
 """The searches about one point. Each takes a snapshot, or the draft of the transaction that it runs in."""
 
 import math
+from functools import partial
 from typing import Any
 
 from lshstore import inputs
@@ -8,12 +9,14 @@ from lshstore.engine.core import Engine
 from lshstore.engine.filtering import filter_for
 from lshstore.engine.scheme import Allowed
 from lshstore.errors import UnsupportedError
-from lshstore.native.threads import in_parts
+from lshstore.metrics.base import Block
+from lshstore.native.threads import in_shrinking_parts
 from lshstore.results import Hit, Hits
 from lshstore.settings import real
 from lshstore.storage.draft import Draft, Reader
 
 _NOTHING = Hits._of([], (0, 0, 0, 0))
+_QUERIES_TOGETHER = 256
 _TOLERANCE = 1 + 1e-6  # so that similarity 0.8 matches 4 members in 5, however 1 − 0.8 rounds
 
 
@@ -69,23 +72,19 @@ def top_many(
     if isinstance(reader, Draft):
         reader.view()  # made here, so that the threads only read it
     answers: list[Hits] = []
-    for block in inputs.blocks(points):
+
+    def answer(block: Block, first: int, start: int, stop: int) -> list[Hits]:
         if not engine.has_shape:
-            answers += [_NOTHING] * len(block)
-            continue
-        queries = engine.metric.encode(block, len(answers), stored=False)
+            return [_NOTHING] * (stop - start)
+        queries = engine.metric.encode(block[start:stop], first + start, stored=False)
         if recall < 1:
-            answers += engine.scheme.nearest_many(reader, queries, k, recall, allowed, threads, share)
-        else:
-            answers += _exact_many(reader, engine, queries.strings(), k, allowed, threads)
+            return engine.scheme.nearest_many(reader, queries, k, recall, allowed, share)
+        return [engine.scheme.exact(reader, query, k, math.inf, allowed) for query in queries.strings()]
+
+    for block in inputs.blocks(points):
+        for part in in_shrinking_parts(partial(answer, block, len(answers)), len(block), _QUERIES_TOGETHER, threads):
+            answers += part
     return answers
-
-
-def _exact_many(
-    reader: Reader, engine: Engine, queries: list[bytes], k: int, allowed: Allowed | None, threads: int | None
-) -> list[Hits]:
-    scheme = engine.scheme
-    return in_parts(lambda i, _: scheme.exact(reader, queries[i], k, math.inf, allowed), len(queries), 1, threads)
 
 
 def within(reader: Reader, engine: Engine, point: Any, radius: Any, where: Any, among: Any) -> Hits:

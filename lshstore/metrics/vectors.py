@@ -166,7 +166,7 @@ class VectorMetric(Metric):
         given = self._matrix(block, first)
         dtype = self.dtype if stored else _FLOAT32
         with np.errstate(all="ignore"):
-            rows = given.astype(dtype, order="C")
+            rows = given.astype(dtype, order="C", copy=stored)
             wrong = rows != given if dtype == np.uint8 else ~np.isfinite(rows)
         if wrong.any():
             row, column = divmod(int(wrong.argmax()), self.dim)

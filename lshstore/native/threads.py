@@ -1,9 +1,12 @@
 """Spread kernels over the cores. Plain threads, since Numba's own pools are unsafe across `fork`."""
 
 import os
+from collections import deque
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import suppress
 from contextvars import copy_context
+from itertools import pairwise
 from typing import TypeVar
 
 T = TypeVar("T")
@@ -13,14 +16,51 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def _move_to_core(number: int) -> None:
+    """Linux may start new threads on one core, and take milliseconds to spread them. It stays free to move."""
+    with suppress(AttributeError, OSError):
+        allowed = sorted(os.sched_getaffinity(0))
+        os.sched_setaffinity(0, [allowed[number % len(allowed)]])
+        os.sched_setaffinity(0, allowed)
+
+
 def in_parts(work: Callable[[int, int], T], count: int, size: int, threads: int | None = None) -> list[T]:
     """`work(start, stop)` for each part of `range(count)`, in order. No thread is still running when it ends."""
     parts = [(start, min(start + size, count)) for start in range(0, count, size)]
-    if len(parts) < 2 or (threads := min(threads or cores(), len(parts))) == 1:
+    return _run(work, parts, (threads or cores()) if len(parts) > 1 else 1)
+
+
+def in_shrinking_parts(work: Callable[[int, int], T], count: int, most: int, threads: int | None) -> list[T]:
+    """`in_parts`, for a short job: large parts cost less, and small last ones let the threads end together."""
+    threads, bounds = threads or cores(), [0]
+    while left := count - bounds[-1]:
+        size = max(left // (2 * threads), count // (64 * threads), 1) if threads > 1 else left
+        bounds.append(bounds[-1] + min(size, most, left))
+    return _run(work, list(pairwise(bounds)), threads)
+
+
+def _run(work: Callable[[int, int], T], parts: list[tuple[int, int]], threads: int) -> list[T]:
+    if (threads := min(threads, len(parts))) < 2:
         return [work(*part) for part in parts]
+    todo, results, errors = deque(parts), dict[int, T](), dict[int, BaseException]()
+
+    def drain(number: int) -> None:
+        if threads == cores():
+            _move_to_core(number)
+        with suppress(IndexError):  # none is left
+            while not errors:
+                start, stop = todo.popleft()
+                try:
+                    results[start] = work(start, stop)
+                except BaseException as error:
+                    errors[start] = error
+
     pool = ThreadPoolExecutor(threads)
     try:
-        futures = [pool.submit(copy_context().run, work, start, stop) for start, stop in parts]
-        return [future.result() for future in futures]
+        wait([pool.submit(copy_context().run, drain, number) for number in range(threads)])
     finally:
-        pool.shutdown(cancel_futures=True)
+        todo.clear()
+        pool.shutdown()
+    if errors:
+        raise errors.pop(min(errors))
+    return [results[start] for start, _ in parts]

@@ -80,3 +80,21 @@ def test_a_rollback_forgets_the_cells_that_it_split(make_index, clustered):
         assert index.query(points[5000], 1, recall=0.99).ids == [5000]
         raise RuntimeError
     assert index.query_many(points[5000:5050]) == before
+
+
+def test_points_that_wait_to_be_filed_are_found_filtered_and_removed(make_index, clustered):
+    index, points = make_index("euclidean", filterable=["n"]), clustered(6200, 16)
+    index.insert_many(points[:6000], payloads=[{"n": n % 10} for n in range(6000)])
+    index.delete_many(range(0, 60, 2))  # some that wait get these rows
+    for id in range(6000, 6200):  # enough to be filed thrice
+        assert index.insert(points[id], payload={"n": id % 10}) == id
+        for options in ({}, {"exact": True}, {"where": {"n": id % 10}}):
+            assert index.query(points[id], 3, **options)[0][:2] == (id, 0)
+        assert id not in index.query(points[id], where={"n": {"$ne": id % 10}}).ids
+        if id % 7 == 0:
+            index.delete(id)
+            assert id not in index.query(points[id]).ids
+    assert index._read(lambda reader, _: reader.state.waiting) and index.check() == []
+    for _ in range(30):  # a filter that is used again gets a subset of its own
+        assert index.query(points[6199], where={"n": 9}).ids[0] == 6199
+        assert {hit.payload["n"] for hit in index.query(points[6199], where={"n": 8})} == {8}

@@ -118,3 +118,12 @@ def test_a_reopened_index_gives_the_same_answers(make_index, clustered):
     with lshstore.open(copy) as other:
         other._engine = type(index._engine)(index._engine.settings, index._engine.stamp)  # nothing cached
         assert other.query_many(points[:50]) == answers
+
+
+def test_a_filter_holds_when_its_subset_is_given_up_for_a_scan(make_index, rng):
+    """In noise every point is about as far, so a sweep for many neighbours measures too many."""
+    index, points = make_index("euclidean", filterable=["odd"]), rng.normal(size=(24_000, 64))
+    index.insert_many(points, payloads=[{"odd": n % 2} for n in range(len(points))])
+    answers = [index.query(query, 2000, recall=0.99999, where={"odd": 1}) for query in points[:40]]
+    assert all(id % 2 for hits in answers for id in hits.ids)
+    assert answers[-1].stats.scanned

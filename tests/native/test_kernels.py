@@ -13,7 +13,7 @@ from lshstore.native.checksum import crc32, mix
 from lshstore.native.jit import kernel
 from lshstore.native.projections import project
 from lshstore.native.sorting import keep_least, ordered, sort
-from lshstore.native.threads import in_parts
+from lshstore.native.threads import in_parts, in_shrinking_parts
 
 
 def signed(number):
@@ -107,6 +107,9 @@ def test_a_product_is_the_same_bits_in_any_batch(rng, count, dim, width):
 
 
 def test_parts_come_back_in_order_and_an_error_leaves_no_thread():
+    for count, threads in ((0, 2), (1, 2), (7, 3), (1000, 1), (1000, 2)):
+        parts = in_shrinking_parts(range, count, 100, threads)
+        assert [i for part in parts for i in part] == list(range(count)) and all(0 < len(p) <= 100 for p in parts)
     assert in_parts(lambda start, stop: (start, stop), 10, 4, threads=3) == [(0, 4), (4, 8), (8, 10)]
     before = threading.active_count()
     with pytest.raises(ZeroDivisionError):

@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 
 BUILD_THREADS = 2
 PASS_SECONDS = 1.5
+SUSTAINED_SECONDS = 0.6
 
 Key = TypeVar("Key")
 Side = Callable[[], float]  # takes one turn, and returns its figure
@@ -43,6 +44,14 @@ def rate(call: Callable[[Any], object], inputs: Sequence[Any]) -> float:
             elapsed += time.perf_counter() - start
             done += len(part)
     return done / elapsed
+
+
+def sustained(work: Callable[[], object]) -> float:
+    """Seconds a call, over SUSTAINED_SECONDS of them. A virtual machine may get its second core only under load."""
+    calls, elapsed = 0, 0.0
+    while elapsed < SUSTAINED_SECONDS:
+        calls, elapsed = calls + 1, elapsed + seconds(work)
+    return elapsed / calls
 
 
 def interleave(sides: Mapping[Key, Side], rounds: int) -> dict[Key, list[float]]:

@@ -31,9 +31,10 @@ class Costs(NamedTuple):
 
 
 class Efforts:
-    def __init__(self, embedding: Embedding, calibration: dict[str, Any]) -> None:
+    def __init__(self, embedding: Embedding, calibration: dict[str, Any], share: float = 1.0) -> None:
+        """For a shard with that `share` of the points the margin is less, since the shards' errors average out."""
         mean, square = calibration["moments"].astype(np.float64)
-        error = np.sqrt((square - mean**2).clip(0) / calibration["queries"])
+        error = np.sqrt((square - mean**2).clip(0) * share / calibration["queries"])
         lower = np.maximum.accumulate(mean - _STANDARD_ERRORS * error)
         self._recalls = np.concatenate([np.zeros_like(lower[:1]), lower])  # no probes find nothing
         self._probes, self._entries = np.r_[0, calibration["probes"]], np.r_[0, calibration["entries"]]

@@ -1,10 +1,10 @@
 """An index of the adaptive family: which search answers which question, and when upkeep is due."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from functools import lru_cache
 from statistics import NormalDist
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -18,7 +18,6 @@ from lshstore.families.adaptive.directory import Directory
 from lshstore.families.adaptive.embedding import Embedding
 from lshstore.limits import MAX_K
 from lshstore.metrics.base import Metric
-from lshstore.native.threads import in_parts
 from lshstore.packed import Array, Packed
 from lshstore.results import Hits
 from lshstore.settings import Settings
@@ -33,10 +32,9 @@ _SPLIT_ROUNDS = 4
 _MOST_WAITING, _WAITING_BYTES = 64, 64 << 10  # measuring that many adds a few microseconds to a search
 _MOST_PROBED = 0.7  # of the cells. Past that, a sweep of one table is no slower.
 _FEW = 256  # matching points that are simply measured
-_QUERIES_TOGETHER = 64
 
 
-def _recent(kept: dict[int, T], stamp: int, load: Callable[[], T]) -> T:
+def _recent(kept: dict[Any, T], stamp: Hashable, load: Callable[[], T]) -> T:
     """A small cache by stamp: a writer and its readers may be a commit apart."""
     if (found := kept.get(stamp)) is None:
         found = kept[stamp] = load()
@@ -51,7 +49,7 @@ class Adaptive(Scheme):
         self.embedding = Embedding(metric, **(settings.rotation or {}))
         self._most_waiting = min(_MOST_WAITING, _WAITING_BYTES // metric.width)
         self._directories: dict[int, Directory] = {}
-        self._efforts: dict[int, Efforts] = {}
+        self._efforts: dict[tuple[int, float], Efforts] = {}
 
     def directory(self, reader: Reader) -> Directory:
         stamp = reader.state.centres_stamp
@@ -127,14 +125,15 @@ class Adaptive(Scheme):
         for table in range(self.embedding.tables):
             yield from cell_problems(reader, directory, table)
 
-    def _calibrated(self, reader: Reader) -> Efforts:
-        stamp = reader.state.calibration_stamp
-        return _recent(self._efforts, stamp, lambda: Efforts(self.embedding, calibration.stored(reader)))
+    def _calibrated(self, reader: Reader, share: float = 1.0) -> Efforts:
+        key = reader.state.calibration_stamp, share
+        return _recent(self._efforts, key, lambda: Efforts(self.embedding, calibration.stored(reader), share))
 
-    def _effort(self, reader: Reader, k: float, recall: float) -> Effort | None:
+    def _effort(self, reader: Reader, k: float, recall: float, share: float = 1.0) -> Effort | None:
         """None where a sweep is needed, or no slower."""
         state = reader.state
-        effort = (self._efforts.get(state.calibration_stamp) or self._calibrated(reader)).needed(k, recall)
+        efforts = self._efforts.get((state.calibration_stamp, share)) or self._calibrated(reader, share)
+        effort = efforts.needed(k, recall)
         return effort if effort and effort.probes < _MOST_PROBED * state.slots and 8 * k < state.points else None
 
     def _probe(self, reader: Reader, query: bytes, k: int, effort: Effort, allowed: int) -> Hits | None:
@@ -205,31 +204,21 @@ class Adaptive(Scheme):
         return self._sweep(reader, query, k, math.inf, allowed.address, hope)
 
     def nearest_many(
-        self,
-        reader: Reader,
-        queries: Packed,
-        k: int,
-        recall: float,
-        allowed: Allowed | None,
-        threads: int | None,
-        share: float = 1.0,
+        self, reader: Reader, queries: Packed, k: int, recall: float, allowed: Allowed | None, share: float = 1.0
     ) -> list[Hits]:
-        # A hit of the merged answer has, on average, (k − 1) × share others beside it in its own shard.
-        effort = None if allowed or 8 * k > reader.state.points else self._effort(reader, 1 + (k - 1) * share, recall)
+        # On average the k nearest of all have (k + 1) / 2 points as near, and this shard has its share of those.
+        own_k = max(1, (k + 1) * share - 1)
+        effort = None if allowed or 8 * k > reader.state.points else self._effort(reader, own_k, recall, share)
         if effort is None:
-            return super().nearest_many(reader, queries, k, recall, allowed, threads)
+            return super().nearest_many(reader, queries, k, recall, allowed)
         directory, view = self.directory(reader), reader.view(queries.size)
         points, vectors = queries.matrix(), self.embedding.inputs(queries)
         shortlist = max(effort.shortlist, self.embedding.tables * k)
-
-        def answer(a: int, b: int) -> list[Hits]:
-            found = search_cells_many(view, directory.model, points[a:b], vectors[a:b], k, effort.probes, shortlist)
-            return [
-                Hits(one) if len(one) > 1 else self.nearest(reader, points[a + i].tobytes(), k, recall, None)
-                for i, one in enumerate(Packed(*found).strings())
-            ]
-
-        return [hits for part in in_parts(answer, queries.size, _QUERIES_TOGETHER, threads) for hits in part]
+        found = search_cells_many(view, directory.model, points, vectors, k, effort.probes, shortlist)
+        return [
+            Hits(one) if len(one) > 1 else self.nearest(reader, points[i].tobytes(), k, recall, None)
+            for i, one in enumerate(Packed(*found).strings())
+        ]
 
 
 @lru_cache

@@ -11,7 +11,7 @@ from tools.bench.peers import cache
 from tools.bench.peers.topk import Faiss, FaissHNSW, Peer, faiss_peers, other_peers
 from tools.bench.peers.tuning import Sweep
 from tools.bench.report import MB, Report, Target
-from tools.bench.timing import BUILD_THREADS, Side, interleave, rate, seconds
+from tools.bench.timing import BUILD_THREADS, Side, interleave, rate, sustained
 from tools.bench.vectors import METRICS, Array, K, VectorSet
 
 SPEED = {"fashion": Target(least=1.5), "text": Target(least=1.5), "sift": Target(least=1), "orb": Target(least=1)}
@@ -84,11 +84,10 @@ def _race(options: Options, report: Report, index: lshstore.Index, vectors: Vect
 
 def _scaling(options: Options, report: Report, index: lshstore.Index, vectors: VectorSet) -> None:
     def many(threads: int) -> float:
-        elapsed = seconds(lambda: [hits.ids for hits in index.query_many(vectors.queries, K, threads=threads)])
+        elapsed = sustained(lambda: [hits.ids for hits in index.query_many(vectors.queries, K, threads=threads)])
         return len(vectors.queries) / elapsed
 
     many(BUILD_THREADS)
-    # A pass takes a twentieth of a second, which one hiccup can spoil.
     rates = interleave({threads: partial(many, threads) for threads in (1, BUILD_THREADS)}, 2 * options.rounds)
     measure = f"{vectors.name}: `query_many` on {BUILD_THREADS} threads, queries a second"
     report.compare(measure, rates[BUILD_THREADS], "ours on one thread", rates[1], Target(least=1.7))
