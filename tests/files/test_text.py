@@ -49,7 +49,8 @@ def test_only_real_line_ends_end_a_text(load):
 
 
 @pytest.mark.parametrize(
-    "data", [b'{"text": "a b"}\n{"text": "c"}\n', b"id,text\n1,a b\n2,c\n", b"a b\nc", gzip.compress(b"a b\nc\n")]
+    "data",
+    [b'{"text": "a b"}\n{"text": "c"}\n', b"id,text\n1,a b\n2,c\n", b"a b\nc", gzip.compress(b"a b\nc\n", mtime=0)],
 )
 def test_standard_input_is_told_by_its_content(monkeypatch, data):
     monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(data)))
@@ -59,7 +60,7 @@ def test_standard_input_is_told_by_its_content(monkeypatch, data):
 @pytest.mark.parametrize(
     ("name", "data", "message"),
     [
-        ("a.txt.gz", gzip.compress(b"1 2\n" * 99)[:-9], "cut or damaged gzip"),
+        ("a.txt.gz", gzip.compress(b"1 2\n" * 99, mtime=0)[:-9], "cut or damaged gzip"),
         ("a.txt.xz", b"\xfd7zXZ\0\0", "compressed with xz"),
         ("a.bin", bytes(range(8)) * 50, "is not text"),
     ],
@@ -74,7 +75,8 @@ WORDS = Table([[0.1, 0.2], [-0.5, 0.001], [1, 2], [3, 4], [5, 6], [7, 8]], ["the
 
 
 @pytest.mark.parametrize(
-    "content", [GLOVE, "6 2\n" + GLOVE.replace("\n", " \r\n"), GLOVE.encode("utf-16"), gzip.compress(GLOVE.encode())]
+    "content",
+    [GLOVE, "6 2\n" + GLOVE.replace("\n", " \r\n"), GLOVE.encode("utf-16"), gzip.compress(GLOVE.encode(), mtime=0)],
 )
 def test_glove_and_word2vec(load, content):
     assert load("words.txt", content) == WORDS
