@@ -253,7 +253,7 @@ class Store:
                     self._writer = 0
 
     def _begin(self) -> Snapshot:
-        file = self._file or self._open()
+        file = self._open()
         with translating(self.folder):
             file.env.reader_check()  # a killed reader would keep its pages from being reused for ever
             try:
@@ -264,7 +264,7 @@ class Store:
             return self._snapshot_of(file, self._txn, self._txn.id() - 1)
 
     def _commit(self, draft: Draft, publish: bool = True) -> MappedFile:
-        file = self._file or self._open()
+        file = self._open()
         if room := file.room_for(draft):
             txn, self._txn = self._txn, None
             txn.abort()
