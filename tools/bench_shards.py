@@ -13,6 +13,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from distributed import Client, LocalCluster
 
 import lshstore
@@ -24,6 +25,7 @@ TARGET = 0.7
 WORKERS = 2
 RECALL = 0.9
 EXACT_QUERIES = 50
+BATCHES = (1000, 10_000)  # a call costs some milliseconds of Dask's, whatever its size
 
 BILLION = 10**9
 SHARD_POINTS = 10**7
@@ -37,38 +39,42 @@ def timed(sides: dict[str, Callable[[], object]], rounds: int) -> dict[str, list
     return timing.interleave({name: partial(timing.sustained, side) for name, side in sides.items()}, rounds)
 
 
-def compare(data: VectorSet, local: lshstore.Index, sharded: Any, client: Any, rounds: int) -> bool:
-    """Print both sides' speed and recall. Returns whether the sharded one met every target."""
+def race(data: VectorSet, local: lshstore.Index, sharded: Any, client: Any, batch: int, rounds: int) -> float:
+    """Print a row for calls of `batch` queries. Returns the shards' speed, as a share of the one index's."""
+    queries = np.resize(data.queries, (batch, data.dim))
 
     def sharded_by(direct: bool) -> Any:
         client.direct_to_workers = direct
-        return sharded.query_many(data.queries, K, recall=RECALL)
+        return sharded.query_many(queries, K, recall=RECALL)
 
     sides: dict[str, Callable[[], Any]] = {
-        "one index, two threads": lambda: local.query_many(data.queries, K, recall=RECALL, threads=WORKERS),
-        "two shards": partial(sharded_by, True),
-        "two shards, through the scheduler": partial(sharded_by, False),
+        "one": lambda: local.query_many(queries, K, recall=RECALL, threads=WORKERS),
+        "direct": partial(sharded_by, True),
+        "relayed": partial(sharded_by, False),
     }
     seconds = timed(sides, rounds)
-    ratios = {name: timing.median_ratio(seconds["one index, two threads"], seconds[name]) for name in sides}
-    recalls = {name: data.recall(hits.ids for hits in side()) for name, side in sides.items()}
     client.direct_to_workers = True
-    print(f"{len(data.base):,} points, {len(data.queries):,} queries a call, k = {K}, recall {RECALL} asked.\n")
-    print("| `query_many` | queries/s | recall | speed, against one index |\n|---|---|---|---|")
-    for name in sides:
-        rate = len(data.queries) / statistics.median(seconds[name])
-        print(f"| {name} | {rate:,.0f} | {recalls[name]:.3f} | {ratios[name]:.0%} |")
+    ratios = {name: timing.median_ratio(seconds["one"], seconds[name]) for name in sides}
+    cells = [f"{batch / statistics.median(seconds[name]):,.0f} ({ratios[name]:.0%})" for name in sides]
+    print(f"| {batch:,} | {' | '.join(cells)} | {'met' if ratios['direct'] >= TARGET else 'missed'} |")
+    return ratios["direct"]
+
+
+def compare(data: VectorSet, local: lshstore.Index, sharded: Any, client: Any, rounds: int) -> bool:
+    """Print both sides' speed and recall. Returns whether the sharded one met every target."""
+    print(f"{len(data.base):,} points, k = {K}, recall {RECALL} asked. Queries a second:\n")
+    print(f"| queries a call | one index, two threads | two shards | through the scheduler | {TARGET:.0%} is |")
+    print("|--:|--:|--:|--:|---|")
+    fast = min(race(data, local, sharded, client, batch, rounds) for batch in BATCHES) >= TARGET
+    one, two = (data.recall(hits.ids for hits in side.query_many(data.queries, K)) for side in (local, sharded))
+    print(f"\nRecall is {one:.3f} on one index, and {two:.3f} on the shards.")
     asked = data.queries[:EXACT_QUERIES]
     exact = zip(local.query_many(asked, K, exact=True), sharded.query_many(asked, K, exact=True), strict=True)
     equal = sum(ours == theirs for ours, theirs in exact)
-    fast = ratios["two shards"] >= TARGET
-    print(
-        f"\nTwo shards reach {ratios['two shards']:.0%}: the target of {TARGET:.0%} is {'met' if fast else 'missed'}."
-    )
     print(f"Exact answers are equal for {equal} of {len(asked)} queries.")
     single = timed({"query": lambda: sharded.query(data.queries[0], K)}, 3)["query"]
     print(f"A single `query` takes {1e3 * statistics.median(single):.1f} ms.")
-    return fast and equal == len(asked) and recalls["two shards"] >= RECALL
+    return fast and equal == len(asked) and two >= RECALL
 
 
 def estimate(data: VectorSet, local: lshstore.Index, stats: dict[str, Any], load_seconds: float, rounds: int) -> None:

@@ -1,9 +1,10 @@
 """Spread kernels over the cores. Plain threads, since Numba's own pools are unsafe across `fork`."""
 
+import ctypes
 import os
 from collections import deque
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from contextvars import copy_context
 from itertools import pairwise
@@ -11,16 +12,18 @@ from typing import TypeVar
 
 T = TypeVar("T")
 
+_current_core = getattr(ctypes.PyDLL(None), "sched_getcpu", lambda: -1)
+
 
 def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def _move_to_core(number: int) -> None:
-    """Linux may start new threads on one core, and take milliseconds to spread them. It stays free to move."""
+def _leave(core: int) -> None:
+    """Linux may start a thread on its parent's core, and take milliseconds to move it. It stays free to return."""
     with suppress(AttributeError, OSError):
-        allowed = sorted(os.sched_getaffinity(0))
-        os.sched_setaffinity(0, [allowed[number % len(allowed)]])
+        allowed = os.sched_getaffinity(0)
+        os.sched_setaffinity(0, allowed - {core})
         os.sched_setaffinity(0, allowed)
 
 
@@ -44,9 +47,7 @@ def _run(work: Callable[[int, int], T], parts: list[tuple[int, int]], threads: i
         return [work(*part) for part in parts]
     todo, results, errors = deque(parts), dict[int, T](), dict[int, BaseException]()
 
-    def drain(number: int) -> None:
-        if threads == cores():
-            _move_to_core(number)
+    def drain() -> None:
         with suppress(IndexError):  # none is left
             while not errors:
                 start, stop = todo.popleft()
@@ -55,9 +56,11 @@ def _run(work: Callable[[int, int], T], parts: list[tuple[int, int]], threads: i
                 except BaseException as error:
                     errors[start] = error
 
-    pool = ThreadPoolExecutor(threads)
+    pool = ThreadPoolExecutor(threads - 1, initializer=_leave, initargs=(_current_core(),))
     try:
-        wait([pool.submit(copy_context().run, drain, number) for number in range(threads)])
+        for _ in range(threads - 1):
+            pool.submit(copy_context().run, drain)
+        drain()
     finally:
         todo.clear()
         pool.shutdown()

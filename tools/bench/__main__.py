@@ -13,13 +13,13 @@ from pathlib import Path
 
 from tools.bench.options import Options
 from tools.bench.report import Report
-from tools.bench.suites import duplicates, families, filters, radius, scale, topk, writes
+from tools.bench.suites import duplicates, exact, families, filters, radius, scale, startup, topk, writes
 from tools.bench.timing import BUILD_THREADS
 from tools.bench.vectors import METRICS
 
 SUITES = {
     module.__name__.rpartition(".")[2]: module
-    for module in (radius, families, topk, writes, filters, duplicates, scale)
+    for module in (radius, families, topk, exact, writes, filters, duplicates, scale, startup)
 }
 TAKE_SETS = ("families", "topk", "writes", "filters")
 
