@@ -66,7 +66,8 @@ def compare(data: VectorSet, local: lshstore.Index, sharded: Any, client: Any, r
     print(f"| queries a call | one index, two threads | two shards | through the scheduler | {TARGET:.0%} is |")
     print("|--:|--:|--:|--:|---|")
     fast = min(race(data, local, sharded, client, batch, rounds) for batch in BATCHES) >= TARGET
-    one, two = (data.recall(hits.ids for hits in side.query_many(data.queries, K)) for side in (local, sharded))
+    sides: list[Any] = [local, sharded]
+    one, two = (data.recall([hits.ids for hits in side.query_many(data.queries, K)]) for side in sides)
     print(f"\nRecall is {one:.3f} on one index, and {two:.3f} on the shards.")
     asked = data.queries[:EXACT_QUERIES]
     exact = zip(local.query_many(asked, K, exact=True), sharded.query_many(asked, K, exact=True), strict=True)

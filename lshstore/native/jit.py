@@ -13,9 +13,11 @@ from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import event
+from numba.core.ccallback import CFunc
+from numba.core.sigutils import normalize_signature
 
 from lshstore import progress
-from lshstore.native.deferred import Deferred
+from lshstore.native.deferred import Deferred, QuickCache
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -29,7 +31,10 @@ _configuring = threading.RLock()
 def kernel(function: F) -> F:
     """Compile a function that Python calls. It runs without the GIL, and its arithmetic keeps its written order."""
     with _cache_of(function) as cached:
-        return cast(F, numba.njit(function, cache=cached, nogil=True, **_OPTIONS))
+        compiled = numba.njit(function, nogil=True, **_OPTIONS)
+        if cached:
+            compiled._cache = QuickCache(function)
+        return cast(F, compiled)
 
 
 def _inner(function: F, **options: Any) -> F:
@@ -57,8 +62,12 @@ def summing(function: F) -> F:
 
 @cache
 def _callback(function: Callable[..., Any], signature: str) -> Any:
+    compiled = CFunc(function, normalize_signature(signature), locals={}, options={"error_model": "numpy"})
     with _cache_of(function) as cached:
-        return numba.cfunc(signature, cache=cached, error_model="numpy")(function)
+        if cached:
+            compiled._cache = QuickCache(function)
+    compiled.compile()
+    return compiled
 
 
 def entry_point(function: Callable[..., Any], signature: str) -> int:

@@ -18,6 +18,8 @@ def run(options: Options, report: Report) -> None:
     np.save(points := options.scratch / "points.npy", text.base[:POINTS])
     np.save(query := options.scratch / "query.npy", text.queries[:1])
     with mock.patch.dict(os.environ, NUMBA_CACHE_DIR=str(options.scratch / "kernels")):
+        # An installed package has its bytecode.
+        os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
         for first in (("build", path, points, "--metric", "cosine"), ("query", path, query)):
             report.figure(f"the first `lshstore {first[0]}`, s", shell.run(*first).seconds, Target(most=30))
         for later, most in ((("--help",), 0.4), (("stats", path), 0.4), (("query", path, query), 1.5)):
