@@ -1,6 +1,7 @@
 """Byte strings laid end to end: how points and labels travel between the layers."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -45,7 +46,7 @@ class Packed(NamedTuple):
 
     def strings(self) -> list[bytes]:
         data, offsets = self.data.tobytes(), self.offsets.tolist()
-        return [data[offsets[i] : offsets[i + 1]] for i in range(self.size)]
+        return [data[start:stop] for start, stop in pairwise(offsets)]
 
     def part(self, start: int, stop: int) -> "Packed":
         if not start and stop == self.size:

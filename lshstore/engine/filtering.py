@@ -22,6 +22,7 @@ from lshstore.storage.portions import portions
 
 _REMEMBERED = 512  # filters, for one snapshot
 _REMEMBERED_BYTES = 128 << 20
+_WEIGH_EVERY = 16  # new filters, since weighing them all takes as long as several queries
 _PAYLOADS_TOGETHER = 1024
 _MOST_GUESSED = 2048  # hits fetched in the hope that enough of them match
 
@@ -84,15 +85,20 @@ def filter_for(reader: Reader, indexed: list[str], where: Any, among: Any) -> Fi
         return found
     found = Filter(reader, indexed, where, among)
     if key:
-        known = list(remembered.items())
-        size = sum(old.nbytes for _, old in known)
-        for count, (old_key, old) in enumerate(known):
-            if size <= _REMEMBERED_BYTES and len(known) - count < _REMEMBERED:
-                break
-            size -= old.nbytes
-            remembered.pop(old_key, None)
+        if len(remembered) < _WEIGH_EVERY or not len(remembered) % _WEIGH_EVERY:
+            _forget_oldest(remembered)
         remembered[key] = found
     return found
+
+
+def _forget_oldest(remembered: dict[bytes | None, Filter]) -> None:
+    known = list(remembered.items())
+    size = sum(old.nbytes for _, old in known)
+    for count, (key, old) in enumerate(known):
+        if size <= _REMEMBERED_BYTES and len(known) - count <= _REMEMBERED - _WEIGH_EVERY:
+            break
+        size -= old.nbytes
+        remembered.pop(key, None)
 
 
 def _marked(reader: Reader, rows: Array) -> Array:

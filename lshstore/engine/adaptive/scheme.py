@@ -215,10 +215,10 @@ class Adaptive(Scheme):
         points, vectors = queries.matrix(), self.embedding.inputs(queries)
         shortlist = max(effort.shortlist, self.embedding.tables * k)
         found = search_cells_many(view, directory.model, points, vectors, k, effort.probes, shortlist)
-        return [
-            Hits(one) if len(one) > 1 else self.nearest(reader, points[i].tobytes(), k, recall, None)
-            for i, one in enumerate(Packed(*found).strings())
-        ]
+        answers = list(map(Hits, Packed(*found).strings()))
+        for i in np.flatnonzero(np.diff(found[1]) <= 1).tolist():  # the quick search gave up
+            answers[i] = self.nearest(reader, points[i].tobytes(), k, recall, None)
+        return answers
 
 
 @lru_cache
