@@ -62,7 +62,7 @@ def summing(function: F) -> F:
 
 @cache
 def _callback(function: Callable[..., Any], signature: str) -> Any:
-    compiled = CFunc(function, normalize_signature(signature), locals={}, options={"error_model": "numpy"})
+    compiled: Any = CFunc(function, normalize_signature(signature), locals={}, options={"error_model": "numpy"})
     with _cache_of(function) as cached:
         if cached:
             compiled._cache = QuickCache(function)

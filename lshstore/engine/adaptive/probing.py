@@ -64,7 +64,7 @@ def scan_cells(view: int, scan: int, cells: Pointer, count: int, last_share: flo
     heads[count * tables, 0], heads[count * tables, 1] = 0, -1
     expect_stretches(scan, address(heads))
     for i in range(count):
-        cell, distance, length = cell_of(cells[i]), np.float64(distance_of(cells[i])), 0.0
+        cell, distance, length = cell_of(cells[i]), distance_of(cells[i]), 0.0
         if not family[e.OWN]:
             length = aim(scan, family[d.CENTRES] + 4 * family[e.SIZE] * cell, distance, words)
         for table in range(tables):

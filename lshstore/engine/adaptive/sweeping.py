@@ -94,7 +94,7 @@ def _within_reach(scan: int, groups: Array, order: Array, bound: float, length: 
     for found in order:
         group = fields(address(groups) + 8 * GROUP_FIELDS * cell_of(found))
         order[kept] = found
-        kept += not np.isnan(_reach(scan, group, np.float64(distance_of(found)), bound, length, extent))
+        kept += not np.isnan(_reach(scan, group, distance_of(found), bound, length, extent))
     return order[:kept]
 
 
@@ -158,7 +158,7 @@ def sweep(search: int, model: int, point: int, size: int, vector: int, groups: A
     expect_stretches(scan, address(stretches))
     for i in range(len(order)):
         group = fields(address(groups) + 8 * GROUP_FIELDS * cell_of(order[i]))
-        distance = np.float64(distance_of(order[i]))
+        distance = distance_of(order[i])
         reach = _reach(scan, group, distance, bound_of(search), length, extent)
         if not np.isnan(reach):
             work[s.THRESHOLD] = ordered(np.float32(bound_of(search) + 0.5 if family[e.OWN] else reach))

@@ -38,7 +38,7 @@ def cell_of(found: int) -> int:
 
 @inline
 def distance_of(found: int) -> float:
-    return number_of(found >> _CELL_BITS)
+    return np.float64(number_of(found >> _CELL_BITS))  # one type, so that its takers are compiled once
 
 
 @inline
@@ -103,9 +103,9 @@ def _assign(model: int, vectors: Array, places: Array) -> None:
         copy(work[k.X], address(vectors) + 4 * size * i, 4 * size)
         count = route(address(work), choices, pointer(address(found), np.int64))
         places[i, 0] = places[i, places.shape[1] - 1] = first = cell_of(found[0]) if count else 0
-        own, best = np.float64(distance_of(found[0])), np.inf
+        own, best = distance_of(found[0]), np.inf
         for j in range(1, count):
-            other, distance = cell_of(found[j]), np.float64(distance_of(found[j]))
+            other, distance = cell_of(found[j]), distance_of(found[j])
             along = (own + distance - gap(centres + 4 * size * first, centres + 4 * size * other, size, False)) / 2
             loss = distance + (along * along / own if own else 0.0)
             if loss < best:
