@@ -8,7 +8,7 @@ import numpy as np
 
 from lshstore.errors import CorruptIndexError
 from lshstore.limits import MAX_TABLES
-from lshstore.packed import Array, Packed
+from lshstore.packed import Array
 from lshstore.storage import layout, trees
 from lshstore.storage.draft import Draft
 from lshstore.storage.pages import MAX_DEPTH, NAMED, NO_ROOT, Meta, Pages, Tree
@@ -98,18 +98,22 @@ class Guard:
     def before_editing(self, draft: Draft, file: "MappedFile") -> None:
         if self._all_checked:
             return
+        paths: list[int] = []
         keys: list[bytes] = []
-        roots: list[int] = []
+        base, size = draft.base, 0
         for db, changes in draft.changes.items():
-            if draft.base.has(db) and db not in draft.cleared:
-                tree = draft.base.trees[db]
-                keys += [_LAST_KEY, *[layout.key_bytes(db, key) for key in changes]]
-                roots += (tree.root, tree.depth) * (1 + len(changes))
-        count = min(file.size, file.map_size) // file.page_size
+            if base.has(db) and db not in draft.cleared:
+                tree = base.trees[db]
+                for key in (_LAST_KEY, *changes):
+                    keys.append(key := layout.key_bytes(db, key))
+                    paths += (tree.root, tree.depth, size, len(key))
+                    size += len(key)
+        count = min(base.pages.size, file.map_size) // file.page_size
         if len(self._seen) < count:
             self._seen = np.concatenate([self._seen, np.zeros(count + count // 8 - len(self._seen), np.uint8)])
-        starts = np.array(roots, np.int64).reshape(-1, 2)
-        if not trees.paths_are_sound(file.base, file.page_size, starts, *Packed.of_strings(keys), self._seen[:count]):
+        if not trees.paths_are_sound(
+            file.base, file.page_size, np.array(paths, np.int64), b"".join(keys), self._seen[:count]
+        ):
             raise _refusal()
 
 

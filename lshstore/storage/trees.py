@@ -183,10 +183,13 @@ def _edge_vetted(base: int, size: int, number: int, levels: int, right: bool, se
 
 
 @kernel
-def paths_are_sound(base: int, size: int, trees: Array, keys: Array, offsets: Array, seen: Array) -> bool:
-    """Whether LMDB can safely edit each key in its tree (root, depth): the pages down to it, and their neighbours."""
-    for i in range(len(trees)):
-        number, depth, key = trees[i, 0], trees[i, 1], (address(keys) + offsets[i], offsets[i + 1] - offsets[i])
+def paths_are_sound(base: int, size: int, paths: Array, keys: bytes, seen: Array) -> bool:
+    """Whether LMDB can safely edit each key: the pages down to it, and their neighbours.
+
+    A path is four numbers: its tree's root and depth, and its key's offset in `keys` and size.
+    """
+    for i in range(0, len(paths), 4):
+        number, depth, key = paths[i], paths[i + 1], (address(keys) + paths[i + 2], paths[i + 3])
         for below in range(depth - 1, -1, -1):
             if not _vetted(base, size, number, not below, seen):
                 return False

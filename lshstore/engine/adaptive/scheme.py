@@ -70,7 +70,8 @@ class Adaptive(Scheme):
 
     def _file(self, draft: Draft, rows: Array, points: Packed | None) -> None:
         """File the waiting rows, and `rows`."""
-        if points is None or draft.state.waiting:
+        waited = len(draft.state.waiting) // 4
+        if points is None or waited:
             rows, draft.state.waiting = np.sort(np.concatenate([filing.waiting(draft), rows])), b""
             points = store.points_of(draft, rows)
         embedding, directory, crowded = self.embedding, self.directory(draft), []
@@ -81,6 +82,7 @@ class Adaptive(Scheme):
             entries, lengths = filing.entries_of(embedding, rows, points, vectors, directory.centres, owners)
             crowded += filing.enter(draft, table, owners, entries, lengths)
         self._count(draft, len(rows))
+        draft.state.untended -= waited - waited // tending.REVISITS  # a lone insert pays for one revisit
         self._tend(draft, crowded)
 
     def remove(self, draft: Draft, rows: Array) -> None:

@@ -16,13 +16,13 @@ from lshstore.storage.cells import Cell
 from lshstore.storage.draft import Draft
 
 TEND_EVERY = 256  # changes
-_REVISITS = 3  # older points filed again for each change
+REVISITS = 3  # older points filed again for each change
 
 
 def in_rotation(draft: Draft, directory: Directory) -> list[int]:
     """The cells whose turn the changes so far have paid for."""
     state, words = draft.state, directory.embedding.entry_words
-    chosen, budget, usual = [], _REVISITS * state.untended, filing.cell_size_for(state.points)
+    chosen, budget, usual = [], REVISITS * state.untended, filing.cell_size_for(state.points)
     for _ in range(state.slots):
         if budget <= 0:
             break
@@ -30,7 +30,7 @@ def in_rotation(draft: Draft, directory: Directory) -> list[int]:
         if directory.regions[cell] != UNUSED:
             chosen.append(cell)
             budget -= max(usual // 2, len(cells.read_cell(draft, 0, cell, words).entries))
-    state.untended = min(0, budget // _REVISITS)  # a huge cell is paid off before the next one's turn
+    state.untended = min(0, budget // REVISITS)  # a huge cell is paid off before the next one's turn
     return chosen
 
 
