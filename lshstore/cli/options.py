@@ -45,14 +45,14 @@ def _encoding(name: str) -> str:
     try:
         "".encode(name)
     except LookupError:
-        raise ValueError(f"{name!r} is not an encoding. Try utf-8, utf-16 or cp1252.") from None
+        raise click.BadParameter(f"{name!r} is not an encoding. Try utf-8, utf-16 or cp1252.") from None
     return codecs.lookup(name).name.removesuffix("-sig")  # a byte-order mark is always heeded
 
 
 def _delimiter(text: str) -> str:
     text = {"tab": "\t", "\\t": "\t", "space": " "}.get(text, text)
     if len(text) != 1 or text in '"\r\n':
-        raise ValueError("It must be one character other than a quote, or `tab` or `space`.")
+        raise click.BadParameter("It must be one character other than a quote, or `tab` or `space`.")
     return text
 
 

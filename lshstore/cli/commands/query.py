@@ -21,7 +21,7 @@ def _filter(text: str) -> dict[str, Any]:
     except (ValueError, RecursionError):
         where = None
     if not isinstance(where, dict):
-        raise ValueError("""It must be a JSON object, such as '{"year": {"$gte": 2020}}'.""")
+        raise click.BadParameter("""It must be a JSON object, such as '{"year": {"$gte": 2020}}'.""")
     return where
 
 
