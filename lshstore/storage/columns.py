@@ -126,7 +126,7 @@ def write_records(draft: Draft, db: int, rows: Array, records: Packed, width: in
 
 
 def _by_run(rows: Array, records: Packed, run_rows: int) -> Iterator[tuple[int, list[int], Packed]]:
-    """Each run's number, the places in it, and their records."""
+    """Each run's number, the places in it, and their records. `runs_of` is slower for a single row."""
     numbers, start = rows.tolist(), 0
     while start < len(numbers):
         run, place = divmod(numbers[start], run_rows)
@@ -145,21 +145,26 @@ def _fixed_run(old: bytes, places: list[int], records: Packed, width: int) -> by
     return run.tobytes()
 
 
+def _appended(ends: tuple[int, ...], body: bytes, places: list[int], records: Packed) -> bytes | None:
+    """The new run in the usual case, where nothing moves: short records, in a row, after all that it has."""
+    first, used, offsets = places[0], len(body), records.offsets.tolist()
+    in_a_row = places[-1] - first + 1 == len(places)
+    start = ends[first - 1] & ~SPILLED if first else 0
+    at_the_end = start == used and ends[first:].count(used) == RUN - first
+    if not (in_a_row and at_the_end and 0 < max(map(sub, offsets[1:], offsets)) <= INLINE_LIMIT):
+        return None
+    added = [used + end for end in offsets[1:]]
+    header = _ENDS.pack(*ends[:first], *added, *added[-1:] * (RUN - first - len(added)))
+    return b"".join((header, body, records.data.data))
+
+
 def _varying_run(draft: Draft, db: int, run: int, places: list[int], records: Packed) -> bytes | None:
     old = draft.get(db, run << PART_BITS)
     if old is not None and len(old) < RUN_HEADER:
         raise damaged()
-    ends, first = _ENDS.unpack_from(old) if old else (0,) * RUN, places[0]
-    used = len(old) - RUN_HEADER if old else 0
-    # New rows usually follow all that the run has, and then nothing in it moves.
-    if places[-1] - first + 1 == len(places) and ends[first:].count(used) == RUN - first:
-        offsets = records.offsets.tolist()
-        if (ends[first - 1] & ~SPILLED if first else 0) == used and 0 < max(
-            map(sub, offsets[1:], offsets)
-        ) <= INLINE_LIMIT:
-            added = [used + end for end in offsets[1:]]
-            header = _ENDS.pack(*ends[:first], *added, *added[-1:] * (RUN - first - len(added)))
-            return b"".join((header, (old or b"")[RUN_HEADER:], records.data.data))
+    ends = _ENDS.unpack_from(old) if old else (0,) * RUN
+    if appended := _appended(ends, (old or b"")[RUN_HEADER:], places, records):
+        return appended
     marks = [end & SPILLED for end in ends]
     bounds = [RUN_HEADER, *(RUN_HEADER + (end & ~SPILLED) for end in ends)]
     pieces = [old[bounds[i] : bounds[i + 1]] for i in range(RUN)] if old else [b""] * RUN
