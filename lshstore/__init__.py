@@ -27,8 +27,8 @@ from lshstore.errors import (
 )
 
 if TYPE_CHECKING:
+    from lshstore.api import compact, create, open, plan
     from lshstore.index import Index
-    from lshstore.opening import compact, create, open, plan
     from lshstore.results import Hit, Hits, InsertResult, Item, Plan, QueryStats
 
 __version__ = "1.0.0"
@@ -67,7 +67,7 @@ if not TYPE_CHECKING:
             return import_module(f"lshstore.{name}")
         if name not in __all__:
             raise AttributeError(f"module 'lshstore' has no attribute {name!r}")
-        home = "index" if name == "Index" else "opening" if name.islower() else "results"
+        home = "index" if name == "Index" else "api" if name.islower() else "results"
         value = globals()[name] = getattr(import_module(f"lshstore.{home}"), name)
         return value
 

@@ -8,25 +8,25 @@ from pathlib import Path
 from threading import get_ident
 from typing import TYPE_CHECKING, Any, Self, TypeVar
 
-from lshstore import inputs
+from lshstore.common import inputs
+from lshstore.common.lazy import LazyModule
+from lshstore.common.limits import MAX_K
+from lshstore.common.payloads import Id, plain_ids
+from lshstore.common.settings import real, whole
 from lshstore.engine.core import Engine, engine_of
-from lshstore.engine.statistics import statistics
+from lshstore.engine.stats import statistics
 from lshstore.errors import ClosedError, DuplicateIdError, InvalidInputError, ReadOnlyError
-from lshstore.lazy import LazyModule
-from lshstore.limits import MAX_K
-from lshstore.payloads import Id, plain_ids
 from lshstore.results import Hit, Hits, InsertResult, Item
-from lshstore.settings import real, whole
-from lshstore.storage.draft import Draft, Reader
-from lshstore.storage.interrupts import guarded, unmasked
 from lshstore.storage.store import acquire
+from lshstore.storage.system.interrupts import guarded, unmasked
+from lshstore.storage.write_set import Draft, Reader
 
 if TYPE_CHECKING:
-    from lshstore.engine import checking, joins, reading, searching, upkeep, writing
+    from lshstore.engine import integrity, joins, maintenance, read, search, write
 else:  # these load the compiler, which `open`, `len` and `stats` do without
-    checking, joins, reading, searching, upkeep, writing = (
+    integrity, joins, maintenance, read, search, write = (
         LazyModule(f"lshstore.engine.{name}", globals())
-        for name in ("checking", "joins", "reading", "searching", "upkeep", "writing")
+        for name in ("integrity", "joins", "maintenance", "read", "search", "write")
     )
 
 T = TypeVar("T")
@@ -174,7 +174,7 @@ class Index:
 
     def _insert(self, blocks: Iterable[Any], ids: Any, payloads: Any, replace: bool) -> list[Id]:
         try:
-            return self._write(writing.insert, blocks, ids, payloads, replace)
+            return self._write(write.insert, blocks, ids, payloads, replace)
         except (InvalidInputError, DuplicateIdError) as error:
             error.args = (f"{error} Nothing was inserted.",)
             raise
@@ -185,7 +185,7 @@ class Index:
         """Insert the point unless `within` finds a match. Of processes that race with it, only one inserts."""
         point = list(point) if isinstance(point, Iterator) else point  # it is read twice
         with self.transaction():
-            if match := self._read(searching.match, point, radius):
+            if match := self._read(search.match, point, radius):
                 return InsertResult(False, match.id, match)
             return InsertResult(True, self.insert(point, id, payload), None)
 
@@ -195,11 +195,11 @@ class Index:
 
     def delete_many(self, ids: Iterable[Id], *, missing_ok: bool = False) -> None:
         """Remove points, all or none. An unknown id is an error, unless `missing_ok`."""
-        self._write(writing.delete, plain_ids(ids), missing_ok)
+        self._write(write.delete, plain_ids(ids), missing_ok)
 
     def set_payload(self, id: Id, payload: Any) -> None:
         """Give a point a new payload."""
-        self._write(writing.set_payload, plain_ids([id])[0], payload)
+        self._write(write.set_payload, plain_ids([id])[0], payload)
 
     def get(self, id: Id) -> Item:
         """A point as it is stored, with its id and payload."""
@@ -207,19 +207,19 @@ class Index:
 
     def get_many(self, ids: Iterable[Id]) -> list[Item]:
         """`get` for each id, from one snapshot."""
-        return self._read(reading.get, plain_ids(ids))
+        return self._read(read.get, plain_ids(ids))
 
     def __len__(self) -> int:
         return self._read(lambda reader, _: int(reader.state.points))
 
     def __contains__(self, id: object) -> bool:
-        return self._read(reading.contains, id)
+        return self._read(read.contains, id)
 
     def __iter__(self) -> Iterator[Id]:
-        return self._stream(reading.ids)
+        return self._stream(read.ids)
 
     def _items(self) -> Iterator[Item]:
-        return self._stream(reading.items)
+        return self._stream(read.items)
 
     def _options(self) -> dict[str, Any]:
         return self._read(lambda _, engine: dict(engine.settings.options()))
@@ -241,7 +241,7 @@ class Index:
         """
         if not (type(k) is int and type(recall) is float and 0 < k <= MAX_K and 0 < recall <= 1):
             k, recall = _effort(k, recall)
-        return self._read(searching.top, point, k, 1.0 if exact else recall, where, among)
+        return self._read(search.top, point, k, 1.0 if exact else recall, where, among)
 
     def query_many(
         self,
@@ -273,19 +273,19 @@ class Index:
         """`query_many` on a shard with that share of the points, with the effort that the merged answer needs."""
         k, recall = _effort(k, recall)
         threads = None if threads is None else whole("threads", threads, 1, 4096)
-        return self._read(searching.top_many, points, k, recall, where, among, threads, share)
+        return self._read(search.top_many, points, k, recall, where, among, threads, share)
 
     def near(self, point: Any, *, where: Where = None, among: Among = None) -> Hit | None:
         """A point within c·r, or None. If one lies within r, None has probability at most `delta`."""
-        return self._read(searching.near, point, where, among)
+        return self._read(search.near, point, where, among)
 
     def within(self, point: Any, radius: float | None = None, *, where: Where = None, among: Among = None) -> Hits:
         """The points within `radius` (default `r`), each with probability at least 1 − `delta`."""
-        return self._read(searching.within, point, radius, where, among)
+        return self._read(search.within, point, radius, where, among)
 
     def nearest(self, point: Any) -> Hit | None:
         """On a ladder: with probability 1 − `delta`, a point within c·r, or at most 2c times as far as the nearest."""
-        return self._read(searching.climb, point)
+        return self._read(search.climb, point)
 
     def pairs(self, radius: float | None = None) -> Iterator[tuple[Id, Id, float]]:
         """Iterate `(id, id, distance)` for the pairs within `radius`, each once, with the promise of `within`."""
@@ -305,22 +305,22 @@ class Index:
 
     def check(self) -> list[str]:
         """Verify all of the index. Returns the problems found, as sentences: none if it is sound."""
-        return self._read(lambda reader, _: checking.problems(reader))
+        return self._read(lambda reader, _: integrity.problems(reader))
 
     def rebuild(self, **settings: Any) -> None:
         """Make new tables from the stored points, atomically, with any of `create`'s options changed."""
         self._require_writable()
-        upkeep.rebuild(self._store, self, self._sync, settings)
+        maintenance.rebuild(self._store, self, self._sync, settings)
 
     def compact(self) -> None:
         """Repack the index, and return its free space to the file system. No other handle may have it open."""
         self._require_writable()
-        upkeep.compact(self._store)
+        maintenance.compact(self._store)
 
     def backup(self, path: StrPath) -> None:
         """Copy the last commit to a new index at `path`. Others may go on writing."""
         self._draft()
-        self._store.read(upkeep.backup, folder_of(path))
+        self._store.read(maintenance.backup, folder_of(path))
 
 
 def _effort(k: Any, recall: Any) -> tuple[int, float]:

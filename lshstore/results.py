@@ -7,8 +7,8 @@ from typing import Any, NamedTuple, overload
 
 import numpy as np
 
-from lshstore.packed import Array
-from lshstore.payloads import Id, pack, unpack
+from lshstore.common.packed import Array
+from lshstore.common.payloads import Id, pack, unpack
 
 # A search's report, as its kernel writes it: these int64s, the distances (float64), the rows (int64), then a
 # msgpack list of the ids, and one of the payloads. The last two fields say where those lists end.

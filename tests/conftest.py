@@ -34,9 +34,9 @@ def make_index(tmp_path):
 @pytest.fixture
 def small(monkeypatch):
     """An index gets tables from 64 points on, so that small tests reach them."""
-    for name in ("writing", "joins", "adaptive.building"):  # one that loaded later would keep the small value
-        importlib.import_module(f"lshstore.engine.{name}")
-    usual = sys.modules["lshstore.engine.scheme"].SMALL
+    for name in ("engine.write", "engine.joins", "ivf.build"):  # one that loaded later would keep the small value
+        importlib.import_module(f"lshstore.{name}")
+    usual = sys.modules["lshstore.flat.index"].SMALL
     for name, module in list(sys.modules.items()):
         if name.startswith("lshstore.") and vars(module).get("SMALL") == usual:
             monkeypatch.setattr(module, "SMALL", 64)

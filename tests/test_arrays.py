@@ -9,7 +9,8 @@ import pandas as pd
 import pytest
 from scipy import sparse
 
-from lshstore import InvalidInputError, inputs
+from lshstore import InvalidInputError
+from lshstore.common import inputs
 
 POINTS = np.array([[1, 0, 0, 1, 0], [0, 1, 1, 0, 0], [1, 1, 1, 1, 1]])
 

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import lshstore
-from lshstore.names import METRICS
+from lshstore.common.registry import METRICS
 from tools.make_format1 import plain
 
 FOLDER = Path(__file__).parent / "format1"

@@ -9,7 +9,8 @@ import numpy as np
 import pytest
 
 import lshstore
-from lshstore import DuplicateIdError, InvalidInputError, UnknownIdError, inputs, limits
+from lshstore import DuplicateIdError, InvalidInputError, UnknownIdError
+from lshstore.common import inputs, limits
 
 
 @pytest.fixture

@@ -23,9 +23,9 @@ from unittest import mock
 import numpy as np
 
 import lshstore
-from lshstore import building
-from lshstore.packed import Array
-from lshstore.payloads import Id
+from lshstore.common.packed import Array
+from lshstore.common.payloads import Id
+from lshstore.engine import build
 
 ACTIONS = ("insert", "replace", "delete", "split", "transaction", "rebuild", "compact", "build")
 # (options, the number of points to stay near). The adaptive family begins to make cells at 4,096.
@@ -154,7 +154,7 @@ class Trial:
     def _build(self) -> None:
         points, ids, payloads = _batch(self.model)
         batches = ((points[i : i + 1000], ids[i : i + 1000], payloads[i : i + 1000]) for i in range(0, len(ids), 1000))
-        building.build(self._built, batches=batches, **self._options)
+        build.build(self._built, batches=batches, **self._options)
 
     def _expect(self, path: Path, *models: Model) -> Model:
         if (found := _contents(path)) not in models:
@@ -210,7 +210,7 @@ def run(folder: Path, kind: str, rounds: int, seed: int) -> Counter[tuple[str, s
     """How many rounds ended in each (action, outcome). Raises AssertionError at the first broken promise."""
     outcomes: Counter[tuple[str, str]] = Counter()
     # So that an index this small is rebuilt in several commits, as a large one is.
-    with mock.patch("lshstore.storage.draft._PIECE_BYTES", 20_000):
+    with mock.patch("lshstore.storage.write_set._PIECE_BYTES", 20_000):
         trial = Trial(folder, kind, seed)
         for number in range(rounds):
             action = ACTIONS[number % len(ACTIONS)]

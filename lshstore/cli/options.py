@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from lshstore import names
 from lshstore.cli import terminal
+from lshstore.common import registry
 from lshstore.errors import InvalidInputError
 
 if TYPE_CHECKING:
@@ -36,7 +36,7 @@ class Name(click.Choice[str]):
 
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> str:
         try:
-            return names.choice(self._what, value.lower(), tuple(self.choices))
+            return registry.choice(self._what, value.lower(), tuple(self.choices))
         except InvalidInputError as error:
             self.fail(str(error), param, ctx)
 
@@ -57,12 +57,12 @@ def _delimiter(text: str) -> str:
 
 
 _SETTINGS: dict[str, dict[str, Any]] = {
-    "metric": {"type": Name("a metric", tuple(names.METRICS)), "help": f"One of {', '.join(names.METRICS)}."},
+    "metric": {"type": Name("a metric", tuple(registry.METRICS)), "help": f"One of {', '.join(registry.METRICS)}."},
     "dim": {"type": int, "help": "Numbers or bits in a point. Left out, the first row tells."},
     "r": {"type": float, "help": "The radius within which points are promised to be found."},
     "c": {"type": float, "help": "A near neighbour may be this many times r away.  [default: 2]"},
     "delta": {"type": float, "help": "The chance of missing a point within r.  [default: 0.1; for dedup, 0.01]"},
-    "family": {"type": Name("a family", names.FAMILIES), "help": f"One of {', '.join(names.FAMILIES)}."},
+    "family": {"type": Name("a family", registry.FAMILIES), "help": f"One of {', '.join(registry.FAMILIES)}."},
     "tables": {"type": int, "help": "The number of hash tables, L, by hand."},
     "hashes": {"type": int, "help": "The hashes in each table's key, k, by hand."},
     "expected_size": {"type": int, "help": "The number of points to plan for."},

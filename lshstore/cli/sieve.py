@@ -14,10 +14,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import lshstore
-from lshstore import building, progress
+from lshstore.common import progress
+from lshstore.common.packed import Array
+from lshstore.engine import build
 from lshstore.files.feed import Feed, searching_from
 from lshstore.files.reading import Batch, grouped
-from lshstore.packed import Array
 
 Rows = tuple[Any, list[int] | None, list[Any] | None]
 
@@ -49,7 +50,7 @@ class Sieve:
         """Read the file, and return a flag for each row: whether it is kept."""
         batches = self._unseen_batches()
         if first := next(batches, None):
-            self._stored = building.build(self._path, metric, chain([first], batches), **settings)
+            self._stored = build.build(self._path, metric, chain([first], batches), **settings)
             with lshstore.open(self._path, readonly=True) as index:
                 self._drop_repeats(index)
         keep = np.ones(self._feed.rows, bool)

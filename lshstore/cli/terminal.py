@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
-from lshstore import progress
+from lshstore.common import progress
 from lshstore.files.escaping import printable
 
 if TYPE_CHECKING:

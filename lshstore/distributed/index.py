@@ -6,17 +6,17 @@ from typing import Any, Self
 
 import dask
 
-from lshstore import filters
+from lshstore.common import filters
+from lshstore.common.limits import MAX_K
+from lshstore.common.payloads import Id, plain_id, plain_ids
+from lshstore.common.settings import Settings, whole
 from lshstore.distributed import inspecting, loading, placing, searching, serving
 from lshstore.distributed.merging import joined, merged
 from lshstore.distributed.routing import Arguments, Router, on_all_workers
 from lshstore.distributed.writing import Writer
 from lshstore.errors import ClosedError, ReadOnlyError
 from lshstore.index import Among, Index, Where, _effort
-from lshstore.limits import MAX_K
-from lshstore.payloads import Id, plain_id, plain_ids
 from lshstore.results import Hit, Hits, Item
-from lshstore.settings import Settings, whole
 
 
 class ShardedIndex:

@@ -4,11 +4,11 @@ from collections import Counter
 from itertools import islice
 from typing import Any
 
+from lshstore.common.payloads import shown
 from lshstore.distributed import placing, plans
 from lshstore.distributed.errors import told
 from lshstore.distributed.routing import Router
 from lshstore.distributed.serving import Shard
-from lshstore.payloads import shown
 
 _IDS_TOGETHER = 1 << 16
 

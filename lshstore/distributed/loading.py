@@ -10,14 +10,14 @@ import dask.array as da
 import numpy as np
 from distributed import get_worker
 
-from lshstore import inputs
+from lshstore.common import inputs
+from lshstore.common.payloads import Id
+from lshstore.common.settings import Settings
 from lshstore.distributed import plans, transport
 from lshstore.distributed.routing import Places, Router
 from lshstore.distributed.serving import Layout
 from lshstore.distributed.writing import NEEDS_IDS, NOTHING, RETRY, Writer
 from lshstore.errors import InvalidInputError, LSHStoreError
-from lshstore.payloads import Id
-from lshstore.settings import Settings
 
 _WATCH_SECONDS = 0.5
 _OTHERS = "Other partitions may have been inserted. It is safe to repeat the call."

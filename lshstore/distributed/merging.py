@@ -5,9 +5,9 @@ from itertools import pairwise
 
 import numpy as np
 
+from lshstore.common.packed import Array
 from lshstore.native.jit import inline, inner, kernel
 from lshstore.native.memory import address, copy, keep, read, write
-from lshstore.packed import Array
 from lshstore.results import BUCKETS, COUNT, END, IDS_END, REPORT_HEADER, SCANNED, Hits
 
 # A cursor in one shard's report: its address, the hits left, and the addresses of the next hit's three parts.

@@ -8,17 +8,17 @@ from typing import Any
 from distributed import Client
 
 import lshstore
+from lshstore.common.settings import POINT_OPTIONS, Settings, checked, whole
 from lshstore.distributed import placing, plans, serving, transport
 from lshstore.distributed.errors import ShardError, failure
 from lshstore.distributed.index import ShardedIndex
 from lshstore.distributed.routing import Router, locate
 from lshstore.distributed.serving import Layout, Shard
-from lshstore.engine import upkeep
+from lshstore.engine import maintenance
 from lshstore.errors import IndexExistsError, IndexNotFoundError, InvalidInputError
 from lshstore.index import StrPath, folder_of
-from lshstore.settings import POINT_OPTIONS, Settings, checked, whole
-from lshstore.storage import folders
 from lshstore.storage.layout import DATA_FILE
+from lshstore.storage.system import folders
 
 
 def create(
@@ -57,7 +57,7 @@ def create(
         return _opened(router, False)
     if not (workers := transport.live_workers(client)):
         raise ShardError("The cluster has no workers. Wait for them with `client.wait_for_workers`.", range(shards))
-    settings = upkeep.first_plan(settings, sample)
+    settings = maintenance.first_plan(settings, sample)
     router = Router(client, layout, {number: workers[number % len(workers)] for number in range(layout.shards)})
     outcomes = router.attempt(_make, router.everyone(settings), slow=True)
     if failed := {number: outcome for number, outcome in outcomes.items() if isinstance(outcome, Exception)}:
@@ -101,7 +101,7 @@ def _opened(router: Router, readonly: bool) -> ShardedIndex:
 def _make(shard: Shard, settings: Settings) -> None:
     if (shard.folder.parent / DATA_FILE).exists():
         raise IndexExistsError(f"{shard.folder.parent} already holds an index that is not sharded.")
-    with folders.new_index(shard.folder) as stage, upkeep.staged(stage, settings, keep_hashes=True):
+    with folders.new_index(shard.folder) as stage, maintenance.staged(stage, settings, keep_hashes=True):
         pass
     folders.sync(shard.folder.parent.parent)  # the folder that holds the shards is new too
 

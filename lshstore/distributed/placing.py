@@ -6,8 +6,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from lshstore.packed import Array, runs_of
-from lshstore.payloads import TEXT_ERRORS, Id
+from lshstore.common.packed import Array, runs_of
+from lshstore.common.payloads import TEXT_ERRORS, Id
 
 MAX_SHARDS = 4_096
 

@@ -9,14 +9,14 @@ from dataclasses import replace
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
-from lshstore import names
+from lshstore.common import registry
+from lshstore.common.settings import Settings
 from lshstore.distributed.routing import Router
 from lshstore.distributed.serving import Shard
-from lshstore.engine.arranging import arrange
 from lshstore.engine.core import Engine, configure, sealed
+from lshstore.engine.reindex import arrange
 from lshstore.errors import InvalidInputError
-from lshstore.settings import Settings
-from lshstore.storage.draft import Draft
+from lshstore.storage.write_set import Draft
 
 
 class Mark(NamedTuple):
@@ -41,7 +41,7 @@ def mark_for(engine: Engine) -> Mark:
         settings = engine.settings
         options = replace(settings, dim=None, rungs=[], rotation=None, planned_from=0)
         plan = Settings("", settings.dim, rungs=settings.rungs)  # the adaptive family is fitted to each shard
-        final = engine.has_shape and (settings.family_name == names.ADAPTIVE or settings.planned_from > 0)
+        final = engine.has_shape and (settings.family_name == registry.ADAPTIVE or settings.planned_from > 0)
         _marks[engine] = Mark(_digest(options), _digest(plan), engine.has_shape, final)
     return _marks[engine]
 

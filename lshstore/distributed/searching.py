@@ -7,17 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from lshstore import inputs
+from lshstore.common import inputs
+from lshstore.common.payloads import Id
 from lshstore.distributed.merging import joined
 from lshstore.distributed.routing import Places, Router
 from lshstore.distributed.serving import Shard
 from lshstore.engine.core import Engine
 from lshstore.engine.joins import Pair
-from lshstore.engine.searching import radius_for
+from lshstore.engine.search import radius_for
 from lshstore.index import Among, Where
 from lshstore.native.threads import in_parts
-from lshstore.payloads import Id
-from lshstore.storage.draft import Reader
+from lshstore.storage.write_set import Reader
 
 _PROBES_TOGETHER = 4096
 _PROBES_A_THREAD = 256

@@ -5,20 +5,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lshstore import inputs
+from lshstore.common import inputs
+from lshstore.common.packed import Packed
+from lshstore.common.payloads import NO_PAYLOAD, Id, pack_payload, plain_id, shown, unpack
+from lshstore.common.settings import Settings
 from lshstore.distributed import placing, plans
 from lshstore.distributed.errors import ShardError
 from lshstore.distributed.routing import Router
 from lshstore.distributed.serving import Shard
-from lshstore.engine import writing
+from lshstore.engine import write
 from lshstore.engine.core import Engine, new_stamp
-from lshstore.engine.reading import rows_for
+from lshstore.engine.read import rows_for
 from lshstore.errors import DuplicateIdError, InvalidInputError, bad_row
-from lshstore.packed import Packed
-from lshstore.payloads import NO_PAYLOAD, Id, pack_payload, plain_id, shown, unpack
-from lshstore.settings import Settings
-from lshstore.storage import rows as store
-from lshstore.storage.draft import Draft, Reader
+from lshstore.storage.records import point_store
+from lshstore.storage.write_set import Draft, Reader
 
 NEEDS_IDS = "A sharded index needs `ids`, since they pick the shards."
 NOTHING = "Nothing was inserted."
@@ -107,7 +107,7 @@ def _vetted(engine: Engine, points: Any, ids: Any, payloads: Any) -> tuple[Engin
     packed: list[bytes] = []
     for block in inputs.blocks(points):
         if not engine.has_shape:
-            engine = Engine(with_changes(engine.settings, dim=writing.dim_of(engine, block)), new_stamp())
+            engine = Engine(with_changes(engine.settings, dim=write.dim_of(engine, block)), new_stamp())
         encoded.append(engine.metric.encode(block, len(rows)))
         names, bodies = given_ids.take(len(block)) or [], given_payloads.take(len(block))
         for i, name in enumerate(names):
@@ -134,13 +134,13 @@ def _decoded(engine: Engine, blocks: list[Packed]) -> Any:
 
 
 def _has_any(shard: Shard, ids: list[Id]) -> bool:
-    return shard.open()._read(lambda reader, _: bool((store.find(reader, ids) >= 0).any()))
+    return shard.open()._read(lambda reader, _: bool((point_store.find(reader, ids) >= 0).any()))
 
 
 def _new_part(reader: Reader, engine: Engine, part: Batch) -> Batch:
     """Less the rows that are already stored just as they are, by an earlier attempt. Any other taken id is refused."""
-    rows = store.find(reader, part.ids)
-    taken, step = np.flatnonzero(rows >= 0), store.block_rows(reader)
+    rows = point_store.find(reader, part.ids)
+    taken, step = np.flatnonzero(rows >= 0), point_store.block_rows(reader)
     for start in range(0, len(taken), step):
         chosen = taken[start : start + step]
         again = part.take(chosen.tolist())
@@ -148,7 +148,9 @@ def _new_part(reader: Reader, engine: Engine, part: Batch) -> Batch:
             engine.metric.encode(again.points).strings(), again.payloads or [NO_PAYLOAD] * len(chosen), strict=True
         )
         stored = zip(
-            store.points_of(reader, rows[chosen]).strings(), store.payloads_of(reader, rows[chosen]), strict=True
+            point_store.points_of(reader, rows[chosen]).strings(),
+            point_store.payloads_of(reader, rows[chosen]),
+            strict=True,
         )
         for row, id, given, (point, payload) in zip(again.rows, again.ids, ours, stored, strict=True):
             if given != (point, pack_payload(payload)):
@@ -165,7 +167,7 @@ def _insert(shard: Shard, part: Batch, replace: bool) -> plans.Mark:
     def change(draft: Draft, engine: Engine) -> None:
         new = part if replace else _new_part(draft, engine, part)
         payloads = None if new.payloads is None else map(unpack, new.payloads)
-        writing.insert(draft, engine, inputs.blocks(new.points), new.ids, payloads, replace)
+        write.insert(draft, engine, inputs.blocks(new.points), new.ids, payloads, replace)
 
     shard.open()._write(change)
     return plans.mark_of(shard)

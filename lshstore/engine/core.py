@@ -6,14 +6,14 @@ from functools import cached_property
 from typing import TYPE_CHECKING
 from weakref import WeakValueDictionary
 
-from lshstore import names
+from lshstore.common import registry
+from lshstore.common.settings import Settings
 from lshstore.errors import CorruptIndexError
-from lshstore.settings import Settings
 from lshstore.storage import layout
-from lshstore.storage.draft import Draft, Reader
+from lshstore.storage.write_set import Draft, Reader
 
 if TYPE_CHECKING:
-    from lshstore.engine.scheme import Scheme
+    from lshstore.flat.index import Scheme
     from lshstore.metrics.base import Metric
 
 _engines: WeakValueDictionary[int, "Engine"] = WeakValueDictionary()
@@ -32,20 +32,20 @@ class Engine:
 
     @cached_property
     def metric(self) -> "Metric":
-        metric: Metric = names.metric_class(self.settings.metric)(self.settings)
+        metric: Metric = registry.metric_class(self.settings.metric)(self.settings)
         return metric
 
     @cached_property
     def scheme(self) -> "Scheme":
         if self.settings.rotation:
-            from lshstore.engine.adaptive.scheme import Adaptive
+            from lshstore.ivf.index import Adaptive
 
             return Adaptive(self.settings, self.metric)
         if self.settings.rungs:
-            from lshstore.engine.hashed import Hashed
+            from lshstore.lsh.index import Hashed
 
             return Hashed(self.settings, self.metric)
-        from lshstore.engine.scheme import Scheme
+        from lshstore.flat.index import Scheme
 
         return Scheme(self.settings, self.metric)
 

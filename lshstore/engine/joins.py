@@ -8,15 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from lshstore.engine import groups as grouping
+from lshstore.common.packed import Array, runs_of
+from lshstore.common.payloads import Id
+from lshstore.common.progress import report
 from lshstore.engine.core import Engine
-from lshstore.engine.scheme import NO_ROWS, SMALL, Pairs
-from lshstore.engine.searching import bound_for, radius_for
-from lshstore.packed import Array, runs_of
-from lshstore.payloads import Id
-from lshstore.progress import report
-from lshstore.storage import rows as store
-from lshstore.storage.draft import Reader
+from lshstore.engine.search import bound_for, radius_for
+from lshstore.flat import union_find
+from lshstore.flat.index import NO_ROWS, SMALL, Pairs
+from lshstore.storage.records import point_store
+from lshstore.storage.write_set import Reader
 
 Pair = tuple[Id, Id, float]
 
@@ -43,13 +43,15 @@ def _depth_of_caller() -> int:
 
 def _joined(reader: Reader, engine: Engine, radius: float, groups: Array | None = None) -> Iterator[Pairs]:
     done = 0
-    for rows in store.blocks(reader, min(_ROWS_TOGETHER, store.block_rows(reader))):
+    for rows in point_store.blocks(reader, min(_ROWS_TOGETHER, point_store.block_rows(reader))):
         yield from engine.scheme.join(reader, rows, radius, bound_for(radius), groups)
         report("finding pairs", done := done + len(rows), reader.state.points)
 
 
 def _named(reader: Reader, found: Pairs) -> list[Pair]:
-    return list(zip(store.ids_of(reader, found[0]), store.ids_of(reader, found[1]), found[2].tolist(), strict=True))
+    return list(
+        zip(point_store.ids_of(reader, found[0]), point_store.ids_of(reader, found[1]), found[2].tolist(), strict=True)
+    )
 
 
 def pairs(reader: Reader, engine: Engine, asked: Any) -> Iterator[list[Pair]]:
@@ -61,13 +63,13 @@ def clusters(reader: Reader, engine: Engine, asked: Any) -> list[list[Id]]:
     radius = radius_for(engine, asked)
     if reader.state.points > SMALL:
         _warn_if_quadratic(reader, engine, radius)
-    groups = grouping.singletons(reader.state.rows)
+    groups = union_find.singletons(reader.state.rows)
     for found in _joined(reader, engine, radius, groups):
-        grouping.unite_all(groups, *found)
-    roots = grouping.roots(groups)
+        union_find.unite_all(groups, *found)
+    roots = union_find.roots(groups)
     rows = np.flatnonzero(np.bincount(roots, minlength=1)[roots] > 1)
     rows = rows[np.argsort(roots[rows], kind="stable")]
-    ids = store.ids_of(reader, rows)
+    ids = point_store.ids_of(reader, rows)
     return [ids[start:stop] for _, start, stop in runs_of(roots[rows])]
 
 
@@ -102,8 +104,8 @@ def _least(found: Iterator[Pairs], k: int) -> Pairs:
 def _each_nearest(reader: Reader, engine: Engine, k: int) -> Iterator[Pairs]:
     """Each point's k nearest, within the k least distances so far. A pair among the k closest is in both lists."""
     least = np.empty(0)
-    for rows in store.blocks(reader):
-        for row, query in zip(rows.tolist(), store.points_of(reader, rows).strings(), strict=True):
+    for rows in point_store.blocks(reader):
+        for row, query in zip(rows.tolist(), point_store.points_of(reader, rows).strings(), strict=True):
             hits = engine.scheme.exact(reader, query, k + 1, least[-1] if len(least) == k else math.inf, None)
             if (later := hits._rows() > row).any():
                 least = np.sort(np.concatenate([least, hits.distances[later]]))[:k]

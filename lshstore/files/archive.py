@@ -15,12 +15,12 @@ from typing import IO, Any
 import msgpack
 import numpy as np
 
-from lshstore import payloads
+from lshstore.common import payloads
+from lshstore.common.packed import Array
 from lshstore.errors import FormatVersionError, InvalidInputError
 from lshstore.files import escaping, values
 from lshstore.files.reading import Batch, Reader, Reading, grouped
 from lshstore.files.source import Source
-from lshstore.packed import Array
 
 VERSION = 1
 MAGIC = b"\x82\xa8lshstore"

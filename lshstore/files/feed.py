@@ -6,7 +6,7 @@ from contextlib import ExitStack, closing, contextmanager
 from types import TracebackType
 from typing import Any
 
-from lshstore import progress
+from lshstore.common import progress
 from lshstore.errors import DuplicateIdError, InvalidInputError, bad_row
 from lshstore.files import formats
 from lshstore.files.reading import Batch, Reader, Reading

@@ -5,11 +5,11 @@ from array import array
 from collections.abc import Iterator, Sequence
 from typing import IO
 
+from lshstore.common.packed import Array
 from lshstore.files import numbers, values
 from lshstore.files.reading import Batch, Fault, Reader, Reading, grouped
 from lshstore.files.source import Source
 from lshstore.files.text import Text
-from lshstore.packed import Array
 
 _COUNTS = re.compile(r"([0-9]{1,12})[ \t]+([0-9]{1,9})\s*")
 _BLANKS = " \t\r\n"  # not Unicode's: a no-break space is a word, or part of one

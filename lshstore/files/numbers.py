@@ -6,8 +6,8 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
+from lshstore.common.packed import Array
 from lshstore.files.reading import Fault, shown
-from lshstore.packed import Array
 
 _BLANKS = " '\u00a0\u202f"
 _EXPONENT = r"(?:[eE][-+−]?\d+)?"

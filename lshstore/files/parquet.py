@@ -8,10 +8,10 @@ from typing import IO, Any
 
 import numpy as np
 
+from lshstore.common.packed import Array
 from lshstore.files import columns, values
 from lshstore.files.delimited import json_or_text
 from lshstore.files.reading import Batch, Reader, require, rows_per_batch
-from lshstore.packed import Array
 
 
 class ParquetReader(Reader):

@@ -7,9 +7,9 @@ from dataclasses import dataclass, field
 from importlib import import_module
 from typing import IO, Any, Literal, TypeVar
 
+from lshstore.common.packed import Array
 from lshstore.errors import InvalidInputError
 from lshstore.files.source import Source
-from lshstore.packed import Array
 
 BATCH_BYTES = 8 << 20
 BATCH_ROWS = 32_768

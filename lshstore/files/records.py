@@ -8,11 +8,11 @@ from collections.abc import Iterator
 from itertools import chain, compress, islice
 from typing import IO, Any
 
+from lshstore.common.packed import Array
 from lshstore.files import columns, values
 from lshstore.files.jsonscan import Scanner, Value
 from lshstore.files.lines import TextReader
 from lshstore.files.reading import Batch, Fault, grouped, shown
-from lshstore.packed import Array
 
 _SAMPLE = 200
 

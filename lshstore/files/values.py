@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from lshstore.common.packed import Array
 from lshstore.files import numbers
 from lshstore.files.reading import Fault, Reading, shown
-from lshstore.packed import Array
 
 HEX = re.compile(r"(?:0[xX])?[0-9a-fA-F]+")
 _FORMS = {"hex": HEX, "binary": re.compile("[01]+"), "decimal": re.compile("-?[0-9]{1,4000}")}

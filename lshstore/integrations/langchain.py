@@ -8,12 +8,12 @@ from typing import Any, Self
 import numpy as np
 
 import lshstore
-from lshstore import names
+from lshstore.common import registry
+from lshstore.common.payloads import plain_ids
+from lshstore.common.settings import real
 from lshstore.errors import IndexNotFoundError, InvalidInputError, UnknownIdError
 from lshstore.index import Index, StrPath, Where
-from lshstore.payloads import plain_ids
 from lshstore.results import Hit, Hits, Item
-from lshstore.settings import real
 
 try:
     from langchain_core.documents import Document
@@ -49,7 +49,7 @@ class LSHStore(VectorStore):
         if metric is None:
             with suppress(IndexNotFoundError), lshstore.open(path, readonly=True) as existing:
                 metric = existing._options()["metric"]
-        self._metric = names.choice("a metric for embeddings", metric or "cosine", _METRICS)
+        self._metric = registry.choice("a metric for embeddings", metric or "cosine", _METRICS)
         self._index = lshstore.create(path, self._metric, **{"exist_ok": True, **options})
         self._embedding = embedding
 

@@ -11,11 +11,11 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 import lshstore
-from lshstore import names
+from lshstore.common import registry
+from lshstore.common.limits import MAX_K
+from lshstore.common.packed import Array
+from lshstore.common.settings import whole
 from lshstore.errors import InvalidInputError, bad_row
-from lshstore.limits import MAX_K
-from lshstore.packed import Array
-from lshstore.settings import whole
 from lshstore.storage.layout import DATA_FILE
 
 try:
@@ -148,7 +148,7 @@ class NeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
 
     def kneighbors_graph(self, X: Any = None, n_neighbors: int | None = None, mode: str = "connectivity") -> Any:
         """`kneighbors` as a CSR matrix, of distances or of ones."""
-        names.choice("a mode", mode, _MODES)
+        registry.choice("a mode", mode, _MODES)
         distances, numbers = self.kneighbors(X, n_neighbors)
         rows, k = numbers.shape
         values = distances.ravel() if mode == "distance" else np.ones(rows * k)

@@ -8,11 +8,11 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from lshstore.common.packed import Array, Packed
+from lshstore.common.settings import Settings
 from lshstore.errors import InvalidInputError, bad_row
 from lshstore.native.jit import entry_point, inner, kernel
 from lshstore.native.memory import address, call, keep, pointer
-from lshstore.packed import Array, Packed
-from lshstore.settings import Settings
 
 # A metric as kernels see it, its "space": the address of three int64s. They call it through these, so one compiled
 # search serves every metric.

@@ -4,15 +4,15 @@ from typing import Any
 
 import numpy as np
 
-from lshstore.limits import MAX_POINT_BYTES
+from lshstore.common.limits import MAX_POINT_BYTES
+from lshstore.common.packed import Array, Packed
+from lshstore.common.payloads import TEXT_ERRORS
 from lshstore.metrics.base import Block, Metric, each
 from lshstore.metrics.levenshtein import HEADER, length_of, levenshtein, next_code, prepare
 from lshstore.native.checksum import mix
 from lshstore.native.jit import kernel
 from lshstore.native.memory import address, keep, plus, pointer
 from lshstore.native.sorting import sort
-from lshstore.packed import Array, Packed
-from lshstore.payloads import TEXT_ERRORS
 
 _PADDING = 0x110000  # no code point
 _CODE_BITS = 21

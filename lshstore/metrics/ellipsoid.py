@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from lshstore.common.packed import Array
 from lshstore.errors import InvalidInputError
-from lshstore.packed import Array
 
 _TOLERANCE = 0.05  # it stops at a distortion of √(1.05·d)
 _FLATTEST = 1e-10  # beyond this ratio of singular values, rounding decides whether the facets span

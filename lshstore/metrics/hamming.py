@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
+from lshstore.common.packed import Array, Packed
+from lshstore.common.settings import Settings
 from lshstore.errors import bad_row
 from lshstore.metrics.base import Block, Metric, each
 from lshstore.metrics.vectors import as_numbers, is_array, is_matrix
 from lshstore.native.memory import copy, element, popcount
-from lshstore.packed import Array, Packed
-from lshstore.settings import Settings
 
 _UINT8 = np.dtype(np.uint8)
 _BYTES = bytes | bytearray | memoryview

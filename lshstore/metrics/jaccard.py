@@ -8,16 +8,16 @@ from typing import Any
 
 import numpy as np
 
+from lshstore.common.limits import MAX_POINT_BYTES
+from lshstore.common.packed import Array, Packed
+from lshstore.common.payloads import TEXT_ERRORS
+from lshstore.common.settings import Settings
 from lshstore.errors import bad_row
-from lshstore.limits import MAX_POINT_BYTES
 from lshstore.metrics import members as m
 from lshstore.metrics.base import Block, Metric, each
 from lshstore.metrics.members import hash_members
 from lshstore.native.jit import inline, inner, kernel
 from lshstore.native.memory import Pointer, address, copy, keep, leading_zeros, pointer, read, write
-from lshstore.packed import Array, Packed
-from lshstore.payloads import TEXT_ERRORS
-from lshstore.settings import Settings
 
 # A prepared query: the parameters, these, then a hash table of (member, the last visit that met it; 0 if free).
 _SIZE, _MASK, _VISIT, _TABLE = 2, 3, 4, 6

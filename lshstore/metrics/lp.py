@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
+from lshstore.common.settings import Settings
 from lshstore.metrics.vectors import EXTRA, VectorMetric, summed
 from lshstore.native.memory import pointer
-from lshstore.settings import Settings
 
 
 @summed

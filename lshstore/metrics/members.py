@@ -8,10 +8,10 @@ A record is a kind (1 byte), the number of distinct members (4), and then:
 
 import numpy as np
 
+from lshstore.common.packed import Array
 from lshstore.native.checksum import mix
 from lshstore.native.jit import inline, inner
 from lshstore.native.memory import Pointer, address, element, keep, pointer, read
-from lshstore.packed import Array
 
 PLAIN, TWO_FORMS, SET = range(3)
 COUNT, HEADER = 1, 5

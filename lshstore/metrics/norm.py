@@ -2,14 +2,14 @@
 
 import numpy as np
 
+from lshstore.common.packed import Array, Packed
+from lshstore.common.settings import Settings
 from lshstore.errors import CorruptIndexError
 from lshstore.metrics.ellipsoid import embedding_of
 from lshstore.metrics.vectors import COORDINATES, DIM, EXTRA, ITEM_SIZE, VectorMetric, coordinate, prepare_vector
 from lshstore.native.jit import inner, summing
 from lshstore.native.memory import Pointer, pointer
 from lshstore.native.projections import project
-from lshstore.packed import Array, Packed
-from lshstore.settings import Settings
 
 _FACETS = 4  # the parameter that holds their address, as an int64. EXTRA is their number.
 _prepare_vector = inner(prepare_vector)

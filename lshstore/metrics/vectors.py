@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from lshstore.common.packed import Array, Packed
+from lshstore.common.settings import Settings
 from lshstore.errors import bad_row
 from lshstore.metrics.base import Block, Metric
 from lshstore.native.jit import inline, kernel, summing
 from lshstore.native.memory import address, bits_float, copy, element, pointer
-from lshstore.packed import Array, Packed
-from lshstore.settings import Settings
 
 # Parameters, as float64s. A prepared query is these, then its coordinates.
 DIM, ITEM_SIZE, EXTRA, SQUARED_NORM = range(4)

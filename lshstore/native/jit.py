@@ -16,7 +16,7 @@ from numba.core import event
 from numba.core.ccallback import CFunc
 from numba.core.sigutils import normalize_signature
 
-from lshstore import progress
+from lshstore.common import progress
 from lshstore.native.deferred import Deferred, QuickCache
 
 F = TypeVar("F", bound=Callable[..., Any])

@@ -6,9 +6,9 @@ then be filed in one bucket, and looked for in another.
 
 import numpy as np
 
+from lshstore.common.packed import Array
 from lshstore.native.jit import kernel
 from lshstore.native.memory import address, pointer
-from lshstore.packed import Array
 
 _COLUMNS = 256  # of the result at a time, so that they stay in the first cache
 _ROWS = 16

@@ -3,8 +3,8 @@
 import numpy as np
 
 from lshstore.native.jit import inline, inner
-from lshstore.native.lanes import LANES, below, ints, load_ints
 from lshstore.native.memory import Pointer, address, float_bits, keep, pointer, popcount
+from lshstore.native.simd import LANES, below, ints, load_ints
 
 INT32_MAX = 2**31 - 1
 

@@ -3,9 +3,9 @@
 import secrets
 from typing import Any
 
+from lshstore.common.limits import MAX_PARAMETER_BYTES
+from lshstore.common.settings import whole
 from lshstore.errors import InvalidInputError
-from lshstore.limits import MAX_PARAMETER_BYTES
-from lshstore.settings import whole
 
 
 def seed_of(seed: Any) -> int:

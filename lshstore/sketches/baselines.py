@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from lshstore import inputs
+from lshstore.common import inputs
+from lshstore.common.limits import MAX_PARAMETER_BYTES
+from lshstore.common.packed import Array, Packed
+from lshstore.common.settings import whole
 from lshstore.errors import InvalidInputError
-from lshstore.limits import MAX_PARAMETER_BYTES
 from lshstore.metrics.hamming import Hamming
 from lshstore.native.jit import kernel
 from lshstore.native.memory import address, pointer, popcount
-from lshstore.packed import Array, Packed
-from lshstore.settings import whole
 from lshstore.sketches.arguments import require_room
 from lshstore.sketches.kor import KORSketch, Parities, bits_metric, gap
 

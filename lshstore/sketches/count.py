@@ -9,11 +9,11 @@ from typing import Any, Self
 
 import numpy as np
 
+from lshstore.common.packed import Array
+from lshstore.common.settings import real
 from lshstore.errors import InvalidInputError
 from lshstore.native.jit import inline, kernel
 from lshstore.native.memory import plus, popcount, shift_right, times
-from lshstore.packed import Array
-from lshstore.settings import real
 from lshstore.sketches.arguments import require_room, seed_of
 
 _COPY_FAILURE = 0.1  # of one row of 20/eps² counters, by Chebyshev

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from lshstore.common.packed import Array
+from lshstore.common.settings import real, whole
 from lshstore.errors import InvalidInputError, bad_row
-from lshstore.packed import Array
-from lshstore.settings import real, whole
 from lshstore.sketches.arguments import log_ready, require_room, seed_of
 
 

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from lshstore.common.limits import MAX_DIM
+from lshstore.common.packed import Array, Packed
+from lshstore.common.settings import Settings, real, whole
 from lshstore.errors import InvalidInputError
-from lshstore.limits import MAX_DIM
 from lshstore.metrics.hamming import Hamming
 from lshstore.native.jit import kernel
 from lshstore.native.memory import address, pointer
-from lshstore.packed import Array, Packed
-from lshstore.settings import Settings, real, whole
 from lshstore.sketches.arguments import log_ready, require_room, seed_of
 
 _ROUNDING = 1e-9  # 1.1 × 10 is meant to be 11

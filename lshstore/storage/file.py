@@ -15,13 +15,15 @@ import lmdb
 import numpy as np
 
 from lshstore.errors import CorruptIndexError, IndexBusyError, LSHStoreError, StorageError
-from lshstore.storage import forks, layout, structure
-from lshstore.storage.draft import Changes, Draft
+from lshstore.storage import layout
+from lshstore.storage.btree import open_checks
+from lshstore.storage.btree.pages import Meta, Pages, damaged
 from lshstore.storage.layout import State
-from lshstore.storage.pages import Meta, Pages, damaged
+from lshstore.storage.system import forks
+from lshstore.storage.write_set import Changes, Draft
 
 if TYPE_CHECKING:
-    from lshstore.storage.audit import Guard
+    from lshstore.storage.btree.audit import Guard
 
 _ROOM = 64 << 30  # address space mapped past the file's end; it costs no memory or disk
 _LEAST_ROOM = 16 << 20
@@ -108,7 +110,7 @@ class MappedFile:
 
     def __init__(self, folder: Path, descriptor: int, sync: bool, room: int = 0) -> None:
         self.folder, self.sync, self._descriptor = folder, sync, descriptor
-        self.page_size = structure.vet_header(folder, descriptor)
+        self.page_size = open_checks.vet_header(folder, descriptor)
         self._handles: dict[bytes, Any] = {}
         self._guard: Guard | None = None
         env = None
@@ -116,7 +118,7 @@ class MappedFile:
             self.env = env = self._open(room)
             self.map_size: int = env.info()["map_size"]
             with env.begin(buffers=True) as txn:
-                structure.vet_contents(folder, descriptor, self.page_size)
+                open_checks.vet_contents(folder, descriptor, self.page_size)
                 self.base = self._find_base(txn.get(layout.FORMAT_KEY))
             self._memory = memoryview((ctypes.c_ubyte * self.map_size).from_address(self.base)).cast("B")
         except BaseException:
@@ -133,7 +135,7 @@ class MappedFile:
 
     def latest(self) -> Meta:
         """The last commit. Any open transaction keeps its pages in place."""
-        meta = structure.metas(self.folder, self._descriptor, self.page_size)[1]
+        meta = open_checks.metas(self.folder, self._descriptor, self.page_size)[1]
         if (meta.last_page + 1) * self.page_size > self.map_size:
             raise lmdb.MapResizedError("another process has made the file outgrow its map")
         return meta
@@ -144,10 +146,10 @@ class MappedFile:
 
     def problems(self) -> list[str]:
         """What is wrong with LMDB's pages and the sealed records. The caller has a transaction open."""
-        from lshstore.storage import audit
+        from lshstore.storage.btree import audit
 
         try:
-            structure.vet_contents(self.folder, self._descriptor, self.page_size)
+            open_checks.vet_contents(self.folder, self._descriptor, self.page_size)
             return audit.problems(self.latest(), self.pages(), self.base)
         except CorruptIndexError as error:
             return [str(error)]
@@ -207,7 +209,7 @@ class MappedFile:
     def commit(self, txn: Any, draft: Draft, publish: bool) -> None:
         """Write the draft, emptying it as LMDB's copy grows. Unless it is published, the stored state stays."""
         if (guard := self._guard) is None:
-            from lshstore.storage.audit import Guard
+            from lshstore.storage.btree.audit import Guard
 
             guard = self._guard = Guard(self.latest(), self.pages(), self.base)
         state, opened = draft.state, {}

@@ -12,8 +12,8 @@ from typing import Any
 import msgpack
 import numpy as np
 
+from lshstore.common.limits import MAX_TABLES
 from lshstore.errors import CorruptIndexError
-from lshstore.limits import MAX_TABLES
 
 FORMAT_VERSION = 1
 DATA_FILE = "data.mdb"

@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from lshstore.common.packed import Array
 from lshstore.errors import CorruptIndexError
-from lshstore.packed import Array
 from lshstore.storage import layout
-from lshstore.storage import view as v
+from lshstore.storage.btree import view as v
+from lshstore.storage.btree.pages import Tree, damaged
 from lshstore.storage.layout import Key, State
-from lshstore.storage.pages import Tree, damaged
 
 if TYPE_CHECKING:
     from lshstore.storage.file import MappedFile
@@ -30,9 +30,9 @@ rows_in_run = cache(layout.rows_in_run)
 @cache
 def kernels() -> ModuleType:
     """The compiled reader, loaded late: `open` and `stats` do without the compiler."""
-    from lshstore.storage import reader
+    from lshstore.storage.btree import lookup
 
-    return reader
+    return lookup
 
 
 class Snapshot:

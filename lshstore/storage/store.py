@@ -17,12 +17,13 @@ from weakref import WeakSet
 import lmdb
 
 from lshstore.errors import ClosedError, IndexBusyError, IndexNotFoundError, StorageError
-from lshstore.storage import forks, layout
-from lshstore.storage.draft import Draft, Reader
+from lshstore.storage import layout
 from lshstore.storage.file import MappedFile, translated, translating
-from lshstore.storage.interrupts import guarded, unmasked
-from lshstore.storage.locks import Locks
 from lshstore.storage.snapshot import Snapshot
+from lshstore.storage.system import forks
+from lshstore.storage.system.interrupts import guarded, unmasked
+from lshstore.storage.system.locks import Locks
+from lshstore.storage.write_set import Draft, Reader
 
 T = TypeVar("T")
 

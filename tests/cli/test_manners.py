@@ -8,8 +8,8 @@ import sys
 import pytest
 from click.testing import CliRunner
 
-from lshstore import progress
 from lshstore.cli import COMMANDS, main, options, terminal
+from lshstore.common import progress
 from lshstore.files import formats
 
 
@@ -87,7 +87,7 @@ def test_ctrl_c_is_one_line(run, monkeypatch):
     def interrupted(*_, **__):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("lshstore.building.check_path", interrupted)
+    monkeypatch.setattr("lshstore.engine.build.check_path", interrupted)
     assert run("check a.lsh", code=130).stderr == "Interrupted.\n"
 
 

@@ -14,10 +14,10 @@ from tests.distributed.clusters import frozen, process_of, running, wait_for_suc
 
 def test_nothing_acknowledged_is_lost_when_a_worker_is_killed_and_the_cluster_restarted(tmp_path, rng):
     def die_inside_the_next_write():
-        from lshstore.engine import writing
+        from lshstore.engine import write
 
-        insert = writing.insert
-        writing.insert = lambda *arguments: (insert(*arguments), os.kill(os.getpid(), signal.SIGKILL))
+        insert = write.insert
+        write.insert = lambda *arguments: (insert(*arguments), os.kill(os.getpid(), signal.SIGKILL))
 
     points, folders = rng.normal(size=(900, 8)).astype(np.float32), (tmp_path / "a", tmp_path / "b")
     with running(*folders) as client:

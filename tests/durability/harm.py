@@ -6,7 +6,7 @@ from contextlib import suppress
 import numpy as np
 
 import lshstore
-from lshstore import building
+from lshstore.engine import build
 from tests.durability.support import contents, data_file
 
 KINDS = {
@@ -88,7 +88,7 @@ class Specimen:
         content = self.harmed(seed)
         path = self.copy(content)
         try:
-            noticed = bool(building.check_path(path))
+            noticed = bool(build.check_path(path))
         except lshstore.LSHStoreError:
             noticed = True
         assert data_file(path).read_bytes() == content

@@ -4,7 +4,6 @@ import signal
 import pytest
 
 import lshstore
-from lshstore import building
 from lshstore.storage.file import MappedFile
 from tests.durability.support import HASHED, Child, contents, points
 from tools import crash
@@ -46,7 +45,7 @@ def dies_at(owner, name, call, work):
 
 
 def test_a_rebuild_killed_between_any_two_commits_leaves_the_old_tables(index, monkeypatch):
-    monkeypatch.setattr("lshstore.storage.draft._PIECE_BYTES", 4000)
+    monkeypatch.setattr("lshstore.storage.write_set._PIECE_BYTES", 4000)
     before, commits = contents(index), 0
     while dies_at(MappedFile, "commit", commits, lambda: index.rebuild(tables=7)):
         assert (index.stats()["tables"], index.check(), contents(index)) == (4, [], before)
@@ -69,7 +68,7 @@ def test_a_compaction_killed_around_its_swap_leaves_one_whole_file(index, path, 
 
 def test_a_build_killed_just_before_its_end_leaves_no_index_and_can_be_run_again(path):
     def build():
-        return building.build(path, batches=[(points(100), None, None)], **HASHED)
+        return build.build(path, batches=[(points(100), None, None)], **HASHED)
 
     assert dies_at(os, "rename", 0, build)
     with pytest.raises(lshstore.IndexNotFoundError):

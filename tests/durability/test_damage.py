@@ -9,8 +9,8 @@ import pytest
 from click.testing import CliRunner
 
 import lshstore
-from lshstore import building
 from lshstore.cli import main
+from lshstore.engine import build
 from lshstore.storage import layout
 from tests.durability.harm import Specimen
 from tests.durability.support import contents, data_file, in_child, points
@@ -34,7 +34,7 @@ def test_no_damage_kills_the_process_leaks_an_error_or_changes_contents_unnotice
     tmp_path, monkeypatch, kind, large, seeds
 ):
     if large:  # writes then check only the pages that they come near
-        monkeypatch.setattr("lshstore.storage.audit._CHECKED_WHOLE", 0)
+        monkeypatch.setattr("lshstore.storage.btree.audit._CHECKED_WHOLE", 0)
     specimen = Specimen(tmp_path, kind)
 
     def endure(seed):
@@ -111,7 +111,7 @@ def test_a_damaged_payload_is_never_returned(specimen):
 
 def test_damaged_settings_are_refused(specimen):
     path = everywhere(specimen, b"euclidean", b"manhattan")
-    assert "settings fails its checksum" in building.check_path(path)[0]
+    assert "settings fails its checksum" in build.check_path(path)[0]
 
 
 def rewritten(specimen, change, name=None):
@@ -200,7 +200,7 @@ def test_a_foreign_lmdb_file_is_refused_and_left_alone(path, version, keys):
 def test_an_array_of_objects_in_the_settings_is_refused_not_unpickled(specimen):
     array = msgpack.ExtType(1, msgpack.packb(["|O", [1], bytes(8)]))
     path = rewritten(specimen, lambda cursor: cursor.put(b"settings", layout.seal({"metric": "norm", "facets": array})))
-    assert "cannot be read" in building.check_path(path)[0]
+    assert "cannot be read" in build.check_path(path)[0]
 
 
 def test_the_commands_exit_with_1_and_name_the_trouble(specimen, tmp_path):
@@ -215,7 +215,7 @@ def test_the_commands_exit_with_1_and_name_the_trouble(specimen, tmp_path):
     def work():
         for seed in range(24):
             path = specimen.copy(specimen.harmed(seed))
-            problems, result = building.check_path(path), run("check", path)
+            problems, result = build.check_path(path), run("check", path)
             assert result.exit_code == bool(problems)
             assert not problems or problems[0] in result.output
             shutil.rmtree(tmp_path / "copy", ignore_errors=True)

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 import lshstore
-from lshstore import building
+from lshstore.engine import build
 from tests.durability.support import HASHED, contents, data_file, filled, in_child, limited, points
 
 WRITES = {
@@ -21,7 +21,7 @@ WRITES = {
 @pytest.mark.parametrize("spare", [0, 5000], ids=["at a page's edge", "inside a page"])
 @pytest.mark.parametrize("write", WRITES)
 def test_a_full_disk_rolls_back_and_the_index_works_afterwards(index, path, write, spare, monkeypatch):
-    monkeypatch.setattr("lshstore.storage.draft._PIECE_BYTES", 20_000)
+    monkeypatch.setattr("lshstore.storage.write_set._PIECE_BYTES", 20_000)
 
     def work():
         before, hits = contents(index), index.within(points(1)[0], 3.0)
@@ -50,7 +50,7 @@ def test_a_full_disk_stops_compact_backup_and_build_and_leaves_nothing_behind(in
             jobs = (
                 index.compact,
                 lambda: index.backup(tmp_path / "copy"),
-                lambda: building.build(tmp_path / "built", batches=[(points(10_000), None, None)], **HASHED),
+                lambda: build.build(tmp_path / "built", batches=[(points(10_000), None, None)], **HASHED),
             )
             for job in jobs:
                 with limited(resource.RLIMIT_FSIZE, room), pytest.raises(lshstore.StorageError):

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import lshstore
-from lshstore import limits
+from lshstore.common import limits
 from tests.durability.support import points
 
 PAGE = Path(__file__).parents[2] / "docs" / "promises.md"
@@ -108,6 +108,6 @@ def test_calls_past_a_limit_are_refused_before_any_large_allocation(index, make_
 
 
 def test_a_full_index_refuses_the_whole_batch(index, monkeypatch):
-    monkeypatch.setattr("lshstore.storage.rows.MAX_POINTS", 302)
+    monkeypatch.setattr("lshstore.storage.records.point_store.MAX_POINTS", 302)
     refused_cheaply(lambda: index.insert_many(points(3)))
     assert index.insert_many(points(2)) == [300, 301]

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import lshstore
-from lshstore import progress
+from lshstore.common import progress
 from tests.durability.support import PATIENCE, Child, Gate, contents, data_file, in_child, points
 
 HASHING = {"r": 1.0, "tables": 4, "hashes": 4}
@@ -99,7 +99,7 @@ def test_an_iterator_that_begins_during_a_compaction_keeps_its_file(index):
 
 
 def test_readers_use_the_old_tables_during_a_rebuild(index, monkeypatch):
-    monkeypatch.setattr("lshstore.storage.draft._PIECE_BYTES", 1000)
+    monkeypatch.setattr("lshstore.storage.write_set._PIECE_BYTES", 1000)
 
     def look():
         return index.stats()["tables"], index.within(points(1)[0], 1.0), index.check()
@@ -111,7 +111,7 @@ def test_readers_use_the_old_tables_during_a_rebuild(index, monkeypatch):
 
 @pytest.mark.parametrize("piece", [1, 1 << 24], ids=["in many commits", "in one"])
 def test_compact_keeps_contents_counter_owner_and_mode(index, path, monkeypatch, piece):
-    monkeypatch.setattr("lshstore.storage.draft._PIECE_BYTES", piece)
+    monkeypatch.setattr("lshstore.storage.write_set._PIECE_BYTES", piece)
     index.delete_many([*range(100), 299])
     owner = 65534 if os.geteuid() == 0 else os.geteuid()
     os.chown(data_file(path), owner, -1)
@@ -158,8 +158,8 @@ def test_the_file_stops_growing_under_endless_deletes_and_inserts(make_index, rn
 
 @pytest.mark.parametrize("job", ["check", "rebuild", "compact"])
 def test_upkeep_does_not_hold_every_large_payload_at_once(index, monkeypatch, job):
-    monkeypatch.setattr("lshstore.storage.portions._PORTION_BYTES", 1 << 18)
-    monkeypatch.setattr("lshstore.storage.draft._PIECE_BYTES", 1 << 18)
+    monkeypatch.setattr("lshstore.storage.records.portions._PORTION_BYTES", 1 << 18)
+    monkeypatch.setattr("lshstore.storage.write_set._PIECE_BYTES", 1 << 18)
     index.insert_many(points(100), payloads=[{"group": 1, "text": bytes(100_000)}] * 100)
     getattr(index, job)()  # it may load code
     tracemalloc.start()

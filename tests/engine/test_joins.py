@@ -6,7 +6,9 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from lshstore import InvalidInputError
-from lshstore.engine import hashed, joins, scheme
+from lshstore.engine import joins
+from lshstore.flat import index as flat
+from lshstore.lsh import index as lsh
 from tests import brute
 
 pytestmark = pytest.mark.filterwarnings("ignore:The tables promise nothing")
@@ -88,14 +90,14 @@ def test_the_loop_over_pairs_may_delete_them(make_index, monkeypatch):
 def test_20000_equal_points_cost_linear_work(make_index, monkeypatch, metric, point, options):
     (index := make_index(metric, **options)).insert_many([point] * 20_000)
     # The points that look for neighbours: each costs up to 20,000 distances.
-    searches, join_buckets, hits_of = [], hashed.join_buckets, scheme.hits_of
+    searches, join_buckets, hits_of = [], lsh.join_buckets, flat.hits_of
 
     def counted_join(view, space, rows, probes, offsets, bound, groups):
         searches.append(not len(groups) or not groups[rows[0], 1])
         return join_buckets(view, space, rows[:1], probes, offsets, bound, groups)
 
-    monkeypatch.setattr(hashed, "join_buckets", counted_join)
-    monkeypatch.setattr(scheme, "hits_of", lambda *arguments: searches.append(1) or hits_of(*arguments))
+    monkeypatch.setattr(lsh, "join_buckets", counted_join)
+    monkeypatch.setattr(flat, "hits_of", lambda *arguments: searches.append(1) or hits_of(*arguments))
     assert [len(group) for group in index.clusters(options.get("r", 1))] == [20_000]
     assert [distance for *_, distance in index.closest_pairs(5)] == [0] * 5
     assert next(index.pairs(options.get("r", 1)))[2] == 0

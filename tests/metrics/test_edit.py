@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 
 from lshstore import InvalidInputError
+from lshstore.common.settings import checked
 from lshstore.metrics.edit import Edit
-from lshstore.settings import checked
 from tests import brute
-from tools.spelling import misspelt
+from tools.bench.spelling import misspelt
 
 # Code points 128 apart meet in the masks' hash table.
 ALPHABETS = ["ab", "abcdefghijklmnopqrstuvwxyz", "a\0é中😀\ud800", "".join(chr(0x100 + 128 * i) for i in range(90))]

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import lshstore
+from lshstore.common.settings import checked
 from lshstore.metrics import ellipsoid
 from lshstore.metrics.norm import Norm
-from lshstore.settings import checked
 from tests import brute
 
 

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 from scipy.linalg import hadamard
 
-from lshstore.native import lanes as v
 from lshstore.native import memory as m
+from lshstore.native import simd as v
 from lshstore.native.checksum import crc32, mix
 from lshstore.native.jit import kernel
 from lshstore.native.projections import project

@@ -6,9 +6,10 @@ import numpy as np
 import pytest
 
 from lshstore.errors import CorruptIndexError
-from lshstore.storage import audit, layout, structure, trees
+from lshstore.storage import layout
+from lshstore.storage.btree import audit, open_checks, verify
+from lshstore.storage.btree.pages import Pages
 from lshstore.storage.layout import BLOBS, FIELDS, NAMES
-from lshstore.storage.pages import Pages
 
 SIZES = [0, 1, 7, 300, 2013, 2022, 2023, 4080, 4081, 20_000]  # around those that fill a node, and a page
 
@@ -88,7 +89,7 @@ def test_a_file_whose_last_pages_were_freed_unwritten_is_sound(store, tmp_path):
         if store.read(unwritten) > 0:
             break
     assert store.read(unwritten) > 0
-    assert structure.vet_header(tmp_path, store._locks.data)
+    assert open_checks.vet_header(tmp_path, store._locks.data)
     assert store.read(lambda snapshot: snapshot.file.problems()) == []
 
 
@@ -102,7 +103,7 @@ def test_a_flipped_bit_of_a_branch_is_found_or_leaves_every_key_in_reach(store, 
     for place in [*range(page, page + lower), *range(page + upper, page + size)]:
         memory[place] ^= (bit := 1 << place % 8)
         used, counts = np.zeros(len(memory) // size, bool), np.zeros(4, np.int64)
-        if trees.tree_fault(memory.ctypes.data, size, tree.root, tree.depth, trees.PLAIN, used, counts)[0]:
+        if verify.tree_fault(memory.ctypes.data, size, tree.root, tree.depth, verify.PLAIN, used, counts)[0]:
             found += 1
         else:
             assert all(pages.get(tree.root, key) == value for key, value in edges)

@@ -1,6 +1,6 @@
 """Measure lshstore beside its peers, and against its targets. Needs Linux and the `bench` extra.
 
-Make the data with tools/make_datasets.py. Each suite prints its rows, and writes them to --out as JSON and Markdown.
+Make the data with make_datasets.py. Each suite prints its rows, and writes them to --out as JSON and Markdown.
 """
 
 import argparse
@@ -56,7 +56,7 @@ def parse() -> argparse.Namespace:
     if missing := [name for name in files if not Path(name).is_file()]:
         parser.error(f"{missing[0]} is neither a file nor one of {', '.join(METRICS)}")
     if not arguments.data.is_dir() and not (files and files == arguments.sets):
-        parser.error(f"{arguments.data} is not a folder; make it with `python tools/make_datasets.py {arguments.data}`")
+        parser.error(f"{arguments.data} is not a folder; make it with tools/bench/make_datasets.py")
     return arguments
 
 

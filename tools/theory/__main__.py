@@ -24,14 +24,14 @@ CHECKS = {
 def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m tools.theory", description=__doc__)
     parser.add_argument("checks", nargs="*", metavar="CHECK", help=f"any of {', '.join(CHECKS)}; all by default")
-    parser.add_argument("--data", type=Path, required=True, help="the folder that tools/make_datasets.py filled")
+    parser.add_argument("--data", type=Path, required=True, help="the folder that tools/bench/make_datasets.py filled")
     parser.add_argument("--images", type=Path, default=Path(__file__).parents[2] / "docs" / "img")
     parser.add_argument("--out", type=Path, help="a folder to keep the figures in, as Markdown and JSON")
     arguments = parser.parse_args()
     if unknown := [name for name in arguments.checks if name not in CHECKS]:
         parser.error(f"{unknown[0]} is not a check. Choose from {', '.join(CHECKS)}.")
     if lacking := [name for name in ("orb", "sift", "text") if not (arguments.data / name / "base.npy").exists()]:
-        parser.error(f"{arguments.data} lacks {', '.join(lacking)}. Make them with tools/make_datasets.py.")
+        parser.error(f"{arguments.data} lacks {', '.join(lacking)}. Make them with tools/bench/make_datasets.py.")
     arguments.images.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory() as scratch:
         report = Report((arguments.out or Path(scratch)) / "theory", "python -m tools.theory")

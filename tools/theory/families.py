@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lshstore.packed import Array
+from lshstore.common.packed import Array
 from tools.bench.promise import DELTA, plant, promised
 from tools.bench.report import Target
 from tools.theory.instances import CASES, clustered

@@ -4,12 +4,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lshstore import names, planning
+from lshstore.common import registry
+from lshstore.common.packed import Array
+from lshstore.common.settings import checked
 from lshstore.engine.core import Engine, new_stamp
-from lshstore.families.base import GUESSED_RADII, Family
-from lshstore.families.universal import BITS
-from lshstore.packed import Array
-from lshstore.settings import checked
+from lshstore.lsh import planner
+from lshstore.lsh.families.base import GUESSED_RADII, Family
+from lshstore.lsh.families.universal import BITS
 
 _INSIDE = 1 - 1e-4  # so that rounding to float32 leaves a point within its distance
 _MEMBERS = 100
@@ -58,7 +59,7 @@ class Space(NamedTuple):
     def design(self, family: str) -> Family:
         """The design that the planner picks for 100,000 points."""
         settings = checked(**self.options(), family=family)
-        return planning.choose(Engine(settings, new_stamp()).metric, settings, [self.r], 100_000, None)[0].design
+        return planner.choose(Engine(settings, new_stamp()).metric, settings, [self.r], 100_000, None)[0].design
 
 
 SPACES = {
@@ -76,9 +77,9 @@ SPACES = {
 # Each metric and family that can promise a radius. A newly registered one needs its space above.
 CASES = [
     (metric, family)
-    for metric, families in names.METRICS.items()
+    for metric, families in registry.METRICS.items()
     for family in families
-    if family != names.ADAPTIVE and not names.metric_class(metric).embedded
+    if family != registry.ADAPTIVE and not registry.metric_class(metric).embedded
 ]
 
 

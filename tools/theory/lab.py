@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 import lshstore
-from lshstore.packed import Array
+from lshstore.common.packed import Array
 from tools.bench.ours import remove
 from tools.bench.report import Report
 

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from lshstore.families.polytope_curves import TRIALS
+from lshstore.lsh.families.polytope_curves import TRIALS
 from tools.bench.report import Target
 from tools.theory.instances import CASES, SPACES, share_met
 from tools.theory.lab import Lab

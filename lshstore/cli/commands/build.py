@@ -25,7 +25,7 @@ def build(index_path: str, files: tuple[str, ...], settings: dict[str, Any], fil
       lshstore build notes.lsh vectors.npy --metric cosine
       lshstore build seen.lsh hashes.csv --metric hamming --r 6 --id-column file
     """
-    from lshstore import building
+    from lshstore.engine import build
     from lshstore.files.feed import Feed
 
     with terminal.working(), Feed(files, options.reading(file_options)) as feed:
@@ -43,7 +43,7 @@ def build(index_path: str, files: tuple[str, ...], settings: dict[str, Any], fil
             if not feed.rows and not saved:
                 raise InvalidInputError(f"{feed.reader.name} holds no rows, so no index was made.")
 
-        stored = building.build(index_path, metric, batches(), **settings)
+        stored = build.build(index_path, metric, batches(), **settings)
     terminal.say(f"Built {index_path} with {terminal.count(stored, 'point')}.")
 
 

@@ -19,10 +19,10 @@ def check(index_path: str, form: str) -> None:
     Example:
       lshstore check notes.lsh
     """
-    from lshstore import building
+    from lshstore.engine import build
 
     with terminal.working():
-        problems = building.check_path(index_path)
+        problems = build.check_path(index_path)
     with suppress(BrokenPipeError):  # a closed pipe must not turn damage into success
         if form == "table":
             results.show(map(printable, problems))

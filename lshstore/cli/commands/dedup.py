@@ -46,8 +46,8 @@ def dedup(
     """
     import tempfile
 
-    from lshstore import building
     from lshstore.cli.sieve import Sieve
+    from lshstore.engine import build
     from lshstore.files.feed import Feed
     from lshstore.files.output import writing
 
@@ -74,7 +74,7 @@ def dedup(
             for points, _, payloads in sieve.kept_batches():
                 memory.insert_many(points, payloads=payloads)
         elif index_path and feed.rows > sieve.empty:
-            building.build(index_path, metric, sieve.kept_batches(), **settings)
+            build.build(index_path, metric, sieve.kept_batches(), **settings)
     kept, empty = int(keep.sum()), f" ({sieve.empty:,} empty)" if sieve.empty else ""
     terminal.say(f"Kept {kept:,} of {terminal.count(len(keep), 'row')}{empty}, and dropped {len(keep) - kept:,}.")
 

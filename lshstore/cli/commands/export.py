@@ -4,8 +4,8 @@ from typing import Any
 import click
 
 import lshstore
-from lshstore import progress
 from lshstore.cli import options, terminal
+from lshstore.common import progress
 
 _FORMATS = ("msgpack", "jsonl", "json", "csv", "tsv", "parquet")
 

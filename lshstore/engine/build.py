@@ -1,0 +1,43 @@
+"""Make an index out of sight, from any number of points, and publish it in one step."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from lshstore.common import inputs
+from lshstore.common.settings import Settings, checked
+from lshstore.engine import maintenance, write
+from lshstore.engine.core import engine_of
+from lshstore.errors import CorruptIndexError
+from lshstore.index import Index, StrPath, folder_of
+from lshstore.storage.system import folders
+
+Batch = tuple[Any, Any, Any]  # points, their ids or None, their payloads or None
+
+
+def build(path: StrPath, metric: str, batches: Iterable[Batch], *, sample: Any = None, **options: Any) -> int:
+    """As `create` and `insert_many`, but in memory that does not grow with the points. Returns how many they are."""
+    options.pop("sync", None)  # nothing waits for the disk before the last step, and that always does
+    return make(folder_of(path), checked(metric=metric, **options), sample, batches)
+
+
+def make(folder: Path, settings: Settings, sample: Any, batches: Iterable[Batch] = ()) -> int:
+    settings, count = maintenance.first_plan(settings, sample), 0
+    if not settings.planned_from:  # that plan only vetted the settings: the points will make a better one
+        settings = replace(settings, rungs=[])
+    with folders.new_index(folder) as stage, maintenance.staged(stage, settings, keep_hashes=True) as made:
+        for points, ids, payloads in batches:
+            with made.write(made, sync=False) as draft:
+                blocks = inputs.blocks(points)
+                count += len(write.insert(draft, engine_of(draft), blocks, ids, payloads, False, filed=False))
+    return count
+
+
+def check_path(path: StrPath) -> list[str]:
+    """`check`, for an index that may be too damaged to open."""
+    try:
+        with Index(path, readonly=True) as index:
+            return index.check()
+    except CorruptIndexError as error:
+        return [str(error)]

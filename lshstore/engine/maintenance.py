@@ -1,0 +1,129 @@
+"""Whole-index jobs: making a file, `rebuild`, `compact` and `backup`."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lshstore.common import inputs, limits
+from lshstore.common.packed import Packed
+from lshstore.common.progress import report
+from lshstore.common.settings import POINT_OPTIONS, Settings, checked
+from lshstore.engine import integrity, write
+from lshstore.engine.core import Engine, configure, engine_of, new_stamp, sealed, stored_settings
+from lshstore.engine.reindex import arrange, planned, plans_from_radius
+from lshstore.errors import InvalidInputError
+from lshstore.storage import layout
+from lshstore.storage.file import make_file, translating
+from lshstore.storage.records import columns, point_store
+from lshstore.storage.snapshot import Snapshot
+from lshstore.storage.store import Store, acquire
+from lshstore.storage.system import folders
+from lshstore.storage.system.interrupts import guarded
+from lshstore.storage.write_set import Reader
+
+_SAMPLE_POINTS = 20_000
+
+
+def with_sample(settings: Settings, sample: Any) -> tuple[Engine, Packed | None]:
+    """An engine for new settings, with `dim` taken from the sample if it was left out; and the sample, encoded."""
+    engine, strings = Engine(settings, new_stamp()), list[bytes]()
+    for block in () if sample is None else inputs.blocks(sample):
+        if not engine.has_shape:
+            engine = Engine(replace(settings, dim=write.dim_of(engine, block)), new_stamp())
+        strings += engine.metric.encode(block, len(strings)).strings()
+        if len(strings) >= _SAMPLE_POINTS:
+            break
+    # In a fixed shuffle, since the planner reads only the first, and the user's may be sorted.
+    order = np.random.default_rng(0).permutation(len(strings))[:_SAMPLE_POINTS]
+    return engine, Packed.of_strings([strings[i] for i in order]) if strings else None
+
+
+def first_plan(settings: Settings, sample: Any, points: int = 0) -> Settings:
+    """Plan the tables now if that can be done, which refuses settings that cannot be met."""
+    engine, encoded = with_sample(settings, sample)
+    if engine.has_shape and plans_from_radius(engine):
+        return planned(engine.settings, engine.metric, settings.radii, points, encoded)
+    return engine.settings
+
+
+@guarded
+def staged(stage: Path, settings: Settings, keep_hashes: bool) -> Iterator[Store]:
+    """A new index in `stage`. The block stores points without filing them, and the tables are made after it."""
+    with translating(stage):
+        make_file(stage, sealed(settings), layout.State(settings_stamp=new_stamp()))
+    made = acquire(stage, sync=False)
+    try:
+        with made.write(made, sync=False) as draft:
+            configure(draft, settings)
+        yield made
+        with made.write(made, sync=False, in_pieces=True) as draft:
+            arrange(draft, engine_of(draft), keep_hashes)
+    finally:
+        made.release()
+
+
+def changed(settings: Settings, changes: dict[str, Any]) -> Settings:
+    """The settings that a rebuild asks for. What the user left to the planner is left to it again."""
+    options = settings.options()
+    if "family" in changes or "r" in changes:  # the old k and L were chosen for another family or radius
+        options |= {"tables": None, "hashes": None}
+    if "r" in changes and changes["r"] is None:
+        options |= {"r_max": None, "textbook": False}
+    new = checked(**options | changes)
+    for name in POINT_OPTIONS:
+        if new.options()[name] != settings.options()[name]:
+            raise InvalidInputError(f"A rebuild cannot change `{name}`. Export the index, and build a new one.")
+    return new
+
+
+def rebuild(held: Store, handle: object, sync: bool, changes: dict[str, Any]) -> None:
+    """Fill the idle side in pieces while readers use the other, then switch in one commit. Writers wait."""
+    sample = changes.pop("sample", None)
+
+    def plan(reader: Reader) -> Settings:
+        return first_plan(changed(engine_of(reader).settings, changes), sample, reader.state.points)
+
+    if held.read(integrity.needs_new_file):
+        compact(held, plan, keep_hashes=sample is not None)
+        return
+    with held.write(handle, sync, in_pieces=True) as draft:
+        settings = plan(draft)
+        for rows in point_store.blocks(draft):
+            point_store.require_sound(draft, rows)
+        draft.state.side ^= 1
+        for db in range(layout.FIELDS, layout.TABLES + limits.MAX_TABLES):  # a killed rebuild may have left some
+            draft.clear(db)
+        engine = configure(draft, settings)
+        for rows in point_store.blocks(draft) if settings.filterable else ():
+            write.index_fields(draft, engine, rows, True)
+            draft.checkpoint()
+        arrange(draft, engine, keep_hashes=sample is not None)
+
+
+def compact(held: Store, plan: Callable[[Reader], Settings] = stored_settings, keep_hashes: bool = True) -> None:
+    """Copy the points to a new file, with no gaps between their rows, make its tables, and swap it in."""
+
+    def copy(snapshot: Snapshot, stage: Path) -> None:
+        with (
+            staged(stage, plan(snapshot), keep_hashes) as made,
+            made.write(made, sync=False, in_pieces=True) as draft,  # each commit leaves free pages, so make few
+        ):
+            draft.state.next_id = snapshot.state.next_id
+            for rows in point_store.blocks(snapshot):
+                points = point_store.points_of(snapshot, rows, checked=True)
+                bodies = columns.label_parts(snapshot, rows, ids=True, payloads=True)
+                write.store_points(draft, engine_of(draft), point_store.ids_of(snapshot, rows), points, bodies)
+                draft.checkpoint()
+                report("copying", draft.state.points, snapshot.state.points)
+
+    with held.alone() as swap, folders.staging(held.folder) as stage:
+        held.read(copy, stage)
+        swap(stage / layout.DATA_FILE)
+
+
+def backup(snapshot: Snapshot, folder: Path) -> None:
+    with folders.new_index(folder) as stage, translating(folder):
+        snapshot.file.copy_to(stage)

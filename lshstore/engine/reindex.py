@@ -1,0 +1,107 @@
+"""Make an index's tables from its stored points, and decide when that is better than editing them."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from lshstore.common import registry
+from lshstore.common.packed import Packed
+from lshstore.common.settings import Settings
+from lshstore.engine.core import Engine, configure
+from lshstore.flat.index import SMALL, Scheme
+from lshstore.lsh import planner
+from lshstore.lsh.index import Hashed
+from lshstore.metrics.base import Metric
+from lshstore.storage import layout
+from lshstore.storage.records import point_store
+from lshstore.storage.write_set import Draft
+
+_LARGE_BATCH = 1000  # a first batch of this many serves as the sample
+_SAMPLE_FOR_FAMILY = 20_000  # a family that learns from its sample gets more than the planner reads
+_SAMPLE_BYTES = 32 << 20
+_NEIGHBOURS = 10
+_TYPICAL_QUERIES = 32
+_HASHING, _SAMPLING = range(2)
+
+
+def _stream(settings: Settings, purpose: int) -> np.random.Generator:
+    """Not `default_rng(seed)`: points drawn from the same seed would then equal the hash functions' directions."""
+    return np.random.default_rng(np.random.SeedSequence(settings.seed, spawn_key=(0x4C5348, purpose)))
+
+
+def planned(settings: Settings, metric: Metric, radii: list[float], n: int, sample: Packed | None) -> Settings:
+    """The settings with a random family's hash functions drawn."""
+    rng, size = _stream(settings, _HASHING), max(n, settings.expected_size)
+    promised = settings.r is not None and not metric.embedded
+    rungs = [
+        {
+            "radius": choice.radius,
+            "size": size,
+            "success": choice.success if promised else None,
+            "family": choice.draw(rng).stored(),
+        }
+        for choice in planner.choose(metric, settings, radii, size, sample, promised)
+    ]
+    return replace(settings, rungs=rungs, planned_from=sample.size if sample else 0)
+
+
+def plans_from_radius(engine: Engine) -> bool:
+    """Whether the tables can be planned before there are points."""
+    settings = engine.settings
+    return settings.family_name != registry.ADAPTIVE and settings.r is not None and not engine.metric.embedded
+
+
+def is_due(engine: Engine, points: int, changed: int) -> bool:
+    """Whether to arrange anew, once `changed` inserts and deletes have left this many points."""
+    settings, scheme = engine.settings, engine.scheme
+    if not settings.rungs and not settings.rotation:
+        return plans_from_radius(engine) or points >= SMALL
+    if settings.rotation:
+        return 2 * changed >= points or 4 * points < SMALL
+    assert isinstance(scheme, Hashed)
+    first_batch = changed >= _LARGE_BATCH and 10 * changed >= 9 * points >= 9 * _LARGE_BATCH
+    return not settings.planned_from and (first_batch or (scheme.rungs[0].wants_data and points >= SMALL))
+
+
+def arrange(draft: Draft, engine: Engine, keep_hashes: bool = False) -> Engine:
+    """Replace the tables. With `keep_hashes`, a random family's functions stay as they are."""
+    state, settings = draft.state, engine.settings
+    for db in range(layout.PLACES, layout.TABLES + state.tables):
+        draft.clear(db)
+    state.tables = state.slots = state.centres_stamp = state.calibration_stamp = 0
+    state.untended = state.uncalibrated = state.next_cell = 0
+    state.waiting = b""
+    if not (keep_hashes and settings.rungs):
+        settings = replace(settings, rungs=[], rotation=None, planned_from=0)
+        if settings.family_name == registry.ADAPTIVE and state.points >= SMALL:
+            from lshstore.ivf.build import build
+
+            return build(draft, settings, engine.metric)
+        if engine.has_shape and (plans_from_radius(engine) or state.points >= SMALL):
+            settings = _planned_from_store(draft, engine, settings)
+    engine = configure(draft, settings)
+    if isinstance(engine.scheme, Hashed):
+        engine.scheme.fill(draft)
+    return engine
+
+
+def _planned_from_store(draft: Draft, engine: Engine, settings: Settings) -> Settings:
+    metric, points, sample = engine.metric, draft.state.points, None
+    if points >= _LARGE_BATCH:
+        count = min(_SAMPLE_FOR_FAMILY, _SAMPLE_BYTES // metric.width + 64) if metric.width else planner.SAMPLE_SIZE
+        sample = point_store.points_of(draft, point_store.sample(draft, count, _stream(settings, _SAMPLING)))
+    if sample is None or plans_from_radius(engine):
+        return planned(settings, metric, settings.radii, points, sample)
+    # No radius is promised, so aim the tables at the neighbours that top-k queries ask for, and take what they give.
+    aimed = replace(settings, textbook=False)
+    radius = _neighbour_radius(draft, Scheme(settings, metric), sample)
+    found = planned(aimed, metric, [radius], points, sample)
+    return replace(settings, rungs=found.rungs, planned_from=found.planned_from)
+
+
+def _neighbour_radius(draft: Draft, scanner: Scheme, sample: Packed) -> float:
+    metric, reaches = scanner.metric, []
+    for query in sample.part(0, _TYPICAL_QUERIES).strings():
+        distances = scanner.exact(draft, query, _NEIGHBOURS + 1, np.inf, None).distances
+        reaches.append(metric.hashed_distances(query, distances[-1:])[0])
+    return float(min(np.median(reaches), 0.6 * (metric.typical or 1) * metric.farthest()))

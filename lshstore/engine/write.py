@@ -1,0 +1,152 @@
+"""Inserts, deletes and new payloads. Each changes a draft, which its caller commits or drops."""
+
+from collections.abc import Collection, Iterable
+from dataclasses import replace as with_changes
+from typing import Any
+
+import numpy as np
+
+from lshstore.common import limits
+from lshstore.common.inputs import Beside
+from lshstore.common.packed import Array, Packed
+from lshstore.common.payloads import NO_PAYLOAD, Id, pack_ids, pack_payload, plain_id, shown
+from lshstore.engine.core import Engine, configure
+from lshstore.engine.read import rows_for
+from lshstore.engine.reindex import arrange, is_due
+from lshstore.errors import DuplicateIdError, bad_row
+from lshstore.metrics.base import Block
+from lshstore.storage.records import fields, point_store
+from lshstore.storage.records.portions import portions
+from lshstore.storage.write_set import Draft
+
+
+def insert(
+    draft: Draft, engine: Engine, blocks: Iterable[Block], ids: Any, payloads: Any, replace: bool, filed: bool = True
+) -> list[Id]:
+    """Store points and, unless the caller will arrange the tables itself, file them."""
+    given_ids, given_payloads = Beside("ids", ids), Beside("payloads", payloads)
+    inserted: list[Id] = []
+    added: list[Array] = []
+    for block in blocks:
+        first, count = len(inserted), len(block)
+        if not engine.has_shape:
+            engine = configure(draft, with_changes(engine.settings, dim=dim_of(engine, block)))
+        points = engine.metric.encode(block, first)
+        names = _claim(draft, engine, given_ids, count, first, replace, added)
+        added.append(store_points(draft, engine, names, points, _bodies(names, given_payloads.take(count), first)))
+        inserted += names
+    given_ids.finish()
+    given_payloads.finish()
+    if not (filed and added):
+        return inserted
+    if is_due(engine, draft.state.points, len(inserted)):
+        arrange(draft, engine)
+        return inserted
+    for rows in added:
+        engine.scheme.add(draft, rows, points if len(added) == 1 else point_store.points_of(draft, rows))
+    engine.scheme.settle(draft)
+    return inserted
+
+
+def dim_of(engine: Engine, block: Block) -> int:
+    dim = engine.metric.dim_of(block)
+    if not 1 <= dim <= limits.MAX_DIM:
+        raise bad_row(0, f"has {dim:,} dimensions, but a point has from 1 to the limit of {limits.MAX_DIM:,}")
+    return dim
+
+
+def store_points(draft: Draft, engine: Engine, ids: list[Id], points: Packed, bodies: Packed) -> Array:
+    rows = point_store.add(draft, ids, points, bodies)
+    index_fields(draft, engine, rows, True)
+    return rows
+
+
+def index_fields(draft: Draft, engine: Engine, rows: Array, present: bool) -> None:
+    if engine.settings.filterable:  # from the stored payloads, so that the index sees what a scan of them would
+        for part in portions(draft, rows):
+            fields.update(draft, engine.settings.filterable, part, point_store.payloads_of(draft, part), present)
+
+
+def _bodies(ids: list[Id], payloads: list[Any] | None, first: int) -> Packed:
+    if payloads is None:
+        return Packed.of_strings([id + NO_PAYLOAD for id in pack_ids(ids)])
+    bodies: list[bytes] = []
+    try:
+        bodies.extend(id + pack_payload(payload) for id, payload in zip(pack_ids(ids), payloads, strict=True))
+    except ValueError as error:
+        raise bad_row(first + len(bodies), str(error)) from None
+    return Packed.of_strings(bodies)
+
+
+def _claim(
+    draft: Draft, engine: Engine, ids: Beside, count: int, first: int, replace: bool, added: list[Array]
+) -> list[Id]:
+    """An id for each point of a block, none of them in the index any more."""
+    if (given := ids.take(count)) is None:
+        return _fresh_ids(draft, count, (), ())
+    places: dict[Id, int] = {}
+    for row, value in enumerate(given, first):
+        try:
+            id = None if value is None else plain_id(value)
+        except ValueError as error:
+            raise bad_row(row, str(error)) from None
+        if id is not None and places.setdefault(id, row) != row:
+            raise bad_row(row, f"has the id {shown(id)}, and so has an earlier one", DuplicateIdError)
+    named = list(places)
+    rows = point_store.find(draft, named)
+    if (taken := rows >= 0).any():
+        again = taken & np.isin(rows, np.concatenate(added)) if added else np.zeros_like(taken)
+        if again.any() or not replace:
+            id = named[(again if again.any() else taken).argmax()]
+            why = "and so has an earlier one" if again.any() else "which is taken. Replace it, or choose another"
+            raise bad_row(places[id], f"has the id {shown(id)}, {why}", DuplicateIdError)
+        _remove(draft, engine, np.sort(rows[taken]))
+    if len(named) == count:
+        return named
+    fresh, rest = iter(_fresh_ids(draft, count - len(named), places, ids.numbers)), iter(named)
+    return [next(fresh if value is None else rest) for value in given]
+
+
+def _fresh_ids(draft: Draft, count: int, claimed: Collection[Id], later: Collection[Id]) -> list[Id]:
+    state, tried = draft.state, count
+    if not (claimed or later or point_store.may_hold(draft, state.next_id)):
+        state.next_id += count
+        return list(range(state.next_id - count, state.next_id))
+    fresh: list[Id] = []
+    while len(fresh) < count:
+        numbers: list[Id] = list(range(state.next_id, state.next_id + tried))
+        free = (np.flatnonzero(point_store.find(draft, numbers) < 0) + state.next_id).tolist()
+        free = [id for id in free if id not in claimed and id not in later][: count - len(fresh)]
+        fresh += free
+        state.next_id = free[-1] + 1 if len(fresh) == count else state.next_id + tried
+        tried = min(2 * tried, 1 << 16)
+    return fresh
+
+
+def delete(draft: Draft, engine: Engine, ids: list[Id], missing_ok: bool) -> None:
+    rows = rows_for(draft, ids, missing_ok)
+    if len(rows := np.unique(rows[rows >= 0])):
+        due = bool(engine.settings.rotation) and is_due(engine, draft.state.points - len(rows), len(rows) // 2)
+        _remove(draft, engine, rows, filed=not due)
+        if due:
+            arrange(draft, engine)
+        else:
+            engine.scheme.settle(draft)
+
+
+def _remove(draft: Draft, engine: Engine, rows: Array, filed: bool = True) -> None:
+    step = point_store.block_rows(draft)
+    for start in range(0, len(rows), step):
+        part = rows[start : start + step]
+        if filed:
+            engine.scheme.remove(draft, part)
+        index_fields(draft, engine, part, False)
+        point_store.remove(draft, part)
+
+
+def set_payload(draft: Draft, engine: Engine, id: Id, payload: Any) -> None:
+    rows = rows_for(draft, [id])
+    body, point = _bodies([id], [payload], 0), point_store.points_of(draft, rows, checked=True)
+    index_fields(draft, engine, rows, False)
+    point_store.relabel(draft, rows, point, body)
+    index_fields(draft, engine, rows, True)

@@ -1,0 +1,74 @@
+"""Put points into cells, and take them out. PLACES records where each went, since centres move."""
+
+import numpy as np
+
+from lshstore.common.packed import Array, Packed, runs_of
+from lshstore.engine.core import new_stamp
+from lshstore.ivf.quantizer import Directory
+from lshstore.ivf.rabitq import encode
+from lshstore.ivf.rotation import Embedding
+from lshstore.storage.btree.pages import damaged
+from lshstore.storage.layout import PLACES
+from lshstore.storage.records import columns
+from lshstore.storage.tables import cells
+from lshstore.storage.tables.cells import Cell
+from lshstore.storage.write_set import Draft, Reader
+
+
+def cell_size_for(points: int) -> int:
+    """The points that a cell should have as their first: about 4√n cells balance finding them and scanning them."""
+    return max(48, int(points**0.5 / 4))
+
+
+def entries_of(
+    embedding: Embedding, rows: Array, points: Packed, vectors: Array, centres: Array, owners: Array
+) -> tuple[Array, Array]:
+    """The entries of points in the cells of these rows of `centres`, and their distances from them."""
+    entries = np.zeros((len(rows), embedding.entry_words), np.uint32)
+    lengths = encode(vectors, centres, np.ascontiguousarray(owners), 0 if embedding.own else embedding.words, entries)
+    if embedding.own:
+        entries.view(np.uint8)[:, : embedding.metric.width] = points.matrix()
+    entries[:, -1] = rows
+    return entries, lengths
+
+
+def waiting(reader: Reader) -> Array:
+    """The rows that are not in the cells yet. Every search measures them."""
+    return np.frombuffer(reader.state.waiting, np.uint32).astype(np.int64)
+
+
+def places_of(reader: Reader, rows: Array) -> Array:
+    """Each row's cell in each table."""
+    places = columns.read_records(reader, PLACES, rows, 4 * reader.state.tables).matrix(np.uint32).astype(np.int64)
+    if places.max() >= reader.state.slots:
+        raise damaged()
+    return places
+
+
+def record_places(draft: Draft, rows: Array, places: Array) -> None:
+    if len(rows):
+        columns.write_records(draft, PLACES, rows, Packed.of_matrix(places.astype(np.uint32)), 4 * places.shape[1])
+
+
+def record_centres(draft: Draft, directory: Directory, moved: Array) -> None:
+    cells.write_centres(draft, directory.centres, directory.regions, moved)
+    draft.state.slots, draft.state.centres_stamp = len(directory.centres), new_stamp()
+
+
+def enter(draft: Draft, table: int, owners: Array, entries: Array, lengths: Array) -> list[int]:
+    """Add entries to their cells. Returns those that have just become crowded, or twice as crowded again."""
+    order, crowded = np.argsort(owners, kind="stable"), []
+    limit = 2 * cell_size_for(draft.state.points)
+    entries, radii = entries[order], lengths[order].tolist()
+    for cell, start, stop in runs_of(owners[order]):
+        size = cells.append(draft, table, cell, Cell(entries[start:stop], max(radii[start:stop])))
+        if not table and (size // limit).bit_length() > ((size - stop + start) // limit).bit_length():
+            crowded.append(cell)
+    return crowded
+
+
+def withdraw(draft: Draft, table: int, owners: Array, rows: Array, words: int) -> None:
+    """Remove ascending rows from their cells."""
+    order = np.argsort(owners, kind="stable")
+    for cell, start, stop in runs_of(owners[order]):
+        cells.discard(draft, table, cell, rows[order[start:stop]], words)

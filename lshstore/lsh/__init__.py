@@ -1,0 +1,1 @@
+"""Locality-sensitive hashing with random families: the planner, bucket search and multi-probe."""

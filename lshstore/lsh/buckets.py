@@ -1,0 +1,133 @@
+"""Kernels that search a random family's tables."""
+
+import numpy as np
+
+from lshstore.common.packed import Array
+from lshstore.flat import rerank as m
+from lshstore.flat.rerank import begin, is_allowed, measure, report
+from lshstore.flat.union_find import EQUAL, root, unite
+from lshstore.native.jit import inline, inner, kernel
+from lshstore.native.memory import CACHE_LINE, Pointer, address, call, copy, keep, pointer, prefetch, read
+from lshstore.storage.btree import view as v
+from lshstore.storage.btree.lookup import damage, expect, fields, lookup
+from lshstore.storage.layout import ENTRY_BYTES, HASH_BITS, SLOT_ENTRIES, SLOT_HEADER, TABLES
+from lshstore.storage.records.columns import point_at
+from lshstore.storage.tables.slots import entry_at, entry_of, later_part, row_bits, slot_of
+
+_BUCKET = 2**HASH_BITS - 1
+_PAIRS_TOGETHER = 1 << 16
+
+
+@inner
+def distinct(rows: Pointer, count: int) -> int:
+    """Drop repeats in place, keeping the order. Returns how many remain."""
+    size = 16
+    while size < 3 * count:
+        size *= 2
+    seen, kept = np.zeros(size, np.uint32), 0
+    for i in range(count):
+        mark = rows[i] + 1
+        slot = (rows[i] * 0x61C88647 >> 24) & (size - 1)
+        while seen[slot] and seen[slot] != mark:
+            slot = (slot + 1) & (size - 1)
+        rows[kept] = mark - 1
+        kept += seen[slot] == 0
+        seen[slot] = mark
+    return kept
+
+
+@inline
+def _collect(place: int, size: int, wanted: int, mask: int, out: Pointer, count: int) -> int:
+    for entry in range(place, place + size - ENTRY_BYTES + 1, ENTRY_BYTES):
+        out[count] = row = entry_at(entry) ^ wanted  # the bucket's bits cancel if they are the wanted ones
+        count += row <= mask
+    return count
+
+
+@inner
+def candidates(view: int, probes: Pointer, count: int, allowed: int, least_row: int) -> Array:
+    """The rows in the probed buckets, each once."""
+    slots, heads = fields(view)[v.SLOTS], np.empty((count, 3), np.int64)
+    for i in range(count):
+        heads[i, 0] = slot_of(probes[i] & _BUCKET, slots)
+        expect(view, TABLES + (probes[i] >> HASH_BITS), heads[i, 0])
+    for i in range(count):
+        heads[i, 1], heads[i, 2] = lookup(view, TABLES + (probes[i] >> HASH_BITS), heads[i, 0])
+        for line in range(heads[i, 1] & -CACHE_LINE, heads[i, 1] + heads[i, 2], CACHE_LINE):
+            prefetch(line)
+    rows, found = np.empty(4 * SLOT_ENTRIES, np.int64), 0
+    for i in range(count):
+        slot, place, size = heads[i, 0], heads[i, 1], heads[i, 2]
+        if size < SLOT_HEADER:
+            continue
+        wanted, mask = entry_of(probes[i] & _BUCKET, 0, slot), (1 << row_bits(slot)) - 1
+        part, place, size = read(place, np.uint32), place + SLOT_HEADER, size - SLOT_HEADER
+        while place:
+            if found + size // ENTRY_BYTES >= len(rows):
+                larger = np.empty(2 * len(rows) + size // ENTRY_BYTES, np.int64)
+                copy(address(larger), address(rows), 8 * found)
+                keep(rows)
+                rows = larger
+            found = _collect(place, size, wanted, mask, pointer(address(rows), np.int64), found)
+            place, size = later_part(view, TABLES + (probes[i] >> HASH_BITS), slot, part) if part else (0, 0)
+            part -= 1
+    kept, end = 0, fields(view)[v.ROWS]
+    for i in range(found):
+        row = rows[i]
+        if row >= end:
+            damage(view)
+        rows[kept] = row
+        kept += least_row <= row < end and is_allowed(allowed, row, end)
+    return rows[: distinct(pointer(address(rows), np.int64), kept)]
+
+
+@kernel
+def search_buckets(
+    view: int, space: int, query: bytes, k: int, bound: float, allowed: int, probes: Array, one: bool
+) -> Array:
+    rows = candidates(view, pointer(address(probes), np.int64), len(probes), allowed, 0)
+    work = begin(view, space, address(query), len(query), min(k, len(rows)), bound, allowed)
+    work[m.BUCKETS], work[m.CANDIDATES] = len(probes), len(rows)
+    measure(address(work), pointer(address(rows), np.int64), len(rows), one)
+    keep(rows)
+    return report(work)
+
+
+@kernel
+def join_buckets(
+    view: int, space: int, rows: Array, probes: Array, offsets: Array, bound: float, groups: Array
+) -> tuple[int, Array, Array]:
+    """Pairs of one of `rows` and a greater row in its buckets, until there are enough for now.
+
+    Returns how many of `rows` are done, the pairs, and their distances. With `groups`, it unites them instead, and
+    does not measure a pair that is already connected.
+    """
+    pairs, distances, count = np.empty((_PAIRS_TOGETHER, 2), np.int64), np.empty(_PAIRS_TOGETHER), 0
+    for i in range(len(rows)):
+        row = rows[i]
+        if len(groups) and groups[row, EQUAL]:
+            continue
+        looks = pointer(address(probes) + 8 * offsets[i], np.int64)
+        others = candidates(view, looks, offsets[i + 1] - offsets[i], 0, row + 1)
+        point, size = point_at(view, row)
+        if not len(others) or not size:
+            continue
+        if count + len(others) > len(pairs):
+            if count:
+                return i, pairs[:count], distances[:count]
+            pairs, distances = np.empty((len(others), 2), np.int64), np.empty(len(others))
+        work = begin(view, space, point, size, len(others), bound, 0)
+        if len(groups):
+            for other in others:
+                point, size = point_at(view, other) if root(groups, other) != root(groups, row) else (0, 0)
+                distance = call(work[m.FUNCTION], work[m.PREPARED], point, size, bound) if size else np.nan
+                if distance <= bound:
+                    unite(groups, row, other, distance)
+        else:
+            measure(address(work), pointer(address(others), np.int64), len(others), False)
+            for j in range(work[m.COUNT]):
+                pairs[count, 0], pairs[count, 1] = row, read(work[m.ROWS] + 8 * j, np.int64)
+                distances[count] = read(work[m.DISTANCES] + 8 * j, np.float64)
+                count += 1
+        keep((work, others))
+    return len(rows), pairs[:count], distances[:count]

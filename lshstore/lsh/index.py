@@ -1,0 +1,143 @@
+"""An index whose tables come from a random family: one rung of them, or a ladder."""
+
+import math
+from bisect import bisect_left
+from collections.abc import Iterator
+
+import numpy as np
+
+from lshstore.common import registry
+from lshstore.common.limits import MAX_K
+from lshstore.common.packed import Array, Packed
+from lshstore.common.progress import report
+from lshstore.common.settings import Settings
+from lshstore.errors import CorruptIndexError
+from lshstore.flat.index import SMALL, Allowed, Pairs, Scheme, hits_of
+from lshstore.lsh.buckets import join_buckets, search_buckets
+from lshstore.lsh.families.base import Family
+from lshstore.lsh.multiprobe import TopSearch
+from lshstore.metrics.base import Metric
+from lshstore.native.checksum import mix
+from lshstore.native.jit import kernel
+from lshstore.native.memory import plus
+from lshstore.native.threads import cores, in_parts
+from lshstore.results import Hits
+from lshstore.storage.layout import HASH_BITS
+from lshstore.storage.records import point_store
+from lshstore.storage.system.folders import scratch
+from lshstore.storage.tables import slots
+from lshstore.storage.write_set import Draft, Reader
+
+_BUCKETS_TOGETHER = 1 << 21
+_NO_GROUPS = np.empty((0, 2), np.uint32)
+
+
+@kernel
+def _digest(buckets: Array, rows: Array) -> int:
+    """A sum that tells sets of entries apart, whatever their order."""
+    total = 0
+    for i in range(len(rows)):
+        total = plus(total, mix(plus(mix(buckets[i]), rows[i] + 1)))
+    return total
+
+
+class Hashed(Scheme):
+    def __init__(self, settings: Settings, metric: Metric) -> None:
+        super().__init__(settings, metric)
+        family = registry.family_class(settings.family_name)
+        self.rungs: list[Family] = [family(metric, **rung["family"]) for rung in settings.rungs]
+        self.tables = sum(rung.tables for rung in self.rungs)
+        self._firsts = [sum(rung.tables for rung in self.rungs[:i]) << HASH_BITS for i in range(len(self.rungs))]
+        self._promised = [] if metric.embedded else settings.radii
+
+    def _buckets(self, points: Packed) -> Array:
+        """A row for each table."""
+        return np.concatenate([rung.buckets(points).T for rung in self.rungs]).copy(order="C")
+
+    def _blocks(self, reader: Reader) -> Iterator[tuple[Array, Array]]:
+        for rows in point_store.blocks(reader, min(point_store.block_rows(reader), _BUCKETS_TOGETHER // self.tables)):
+            yield rows, self._buckets(point_store.points_of(reader, rows))
+
+    def fill(self, draft: Draft) -> None:
+        """Load the empty tables from the point store."""
+        state, done = draft.state, 0
+        state.tables, state.slots = self.tables, slots.slots_for(state.rows)
+        entries = scratch(draft.folder, (self.tables + 1, state.points), np.int64)
+        for rows, buckets in self._blocks(draft):
+            entries[:-1, done : done + len(rows)], entries[-1, done : done + len(rows)] = buckets, rows
+            done += len(rows)
+            report("hashing", done, state.points)
+        for table in range(self.tables if done else 0):
+            slots.fill(draft, table, entries[table], entries[-1])
+            report("writing tables", table + 1, self.tables)
+
+    def add(self, draft: Draft, rows: Array, points: Packed) -> None:
+        slots.grow(draft)
+        self._edit(slots.add, draft, rows, points)
+
+    def remove(self, draft: Draft, rows: Array) -> None:
+        self._edit(slots.remove, draft, rows, point_store.points_of(draft, rows))
+
+    def _edit(self, edit: slots.Edit, draft: Draft, rows: Array, points: Packed) -> None:
+        step = _BUCKETS_TOGETHER // self.tables
+        for start in range(0, len(rows), step):
+            for table, buckets in enumerate(self._buckets(points.part(start, start + step))):
+                edit(draft, table, buckets, rows[start : start + step])
+
+    def problems(self, reader: Reader) -> Iterator[str]:
+        implied = [0] * self.tables
+        for rows, buckets in self._blocks(reader):
+            implied = [total + _digest(own, rows) for total, own in zip(implied, buckets, strict=True)]
+        for table in range(self.tables):
+            report("checking tables", table, self.tables)
+            try:
+                parts = [(len(rows), _digest(buckets, rows)) for buckets, rows in slots.entries(reader, table)]
+            except CorruptIndexError:
+                yield f"Table {table} has a malformed slot."
+                continue
+            count, digest = map(sum, zip(*parts, strict=True))
+            if count != reader.state.points:
+                yield f"Table {table} holds {count:,} entries for {reader.state.points:,} points."
+            elif (digest - implied[table]) % 2**64:
+                yield f"Table {table} holds entries other than those that the points imply."
+
+    def covers(self, radius: float) -> bool:
+        return bool(self._promised) and radius <= self._promised[-1]
+
+    def within(
+        self, reader: Reader, query: bytes, radius: float, bound: float, allowed: Allowed | None, one: bool = False
+    ) -> Hits:
+        if (rung := bisect_left(self._promised, radius)) == len(self._promised):
+            return super().within(reader, query, radius, bound, allowed, one)
+        probes = self.rungs[rung].probes(query)
+        if rung:
+            probes += self._firsts[rung]
+        space, bitmap = self.metric.space, allowed.address if allowed else 0
+        return hits_of(reader, search_buckets(reader.view(), space, query, MAX_K, bound, bitmap, probes, one))
+
+    def nearest(self, reader: Reader, query: bytes, k: int, recall: float, allowed: Allowed | None) -> Hits:
+        matching = allowed.count if allowed else reader.state.points
+        if matching <= SMALL or 4 * k > matching:
+            return self.exact(reader, query, k, math.inf, allowed)
+        return TopSearch(self, reader, query, k, recall, allowed).run(zip(self.rungs, self._firsts, strict=True))
+
+    def join(self, reader: Reader, rows: Array, radius: float, bound: float, groups: Array | None) -> Iterator[Pairs]:
+        if (rung := bisect_left(self._promised, radius)) == len(self._promised):
+            yield from super().join(reader, rows, radius, bound, groups)
+            return
+        probes, offsets = self.rungs[rung].all_probes(point_store.points_of(reader, rows))
+        probes += self._firsts[rung]
+        view, space = reader.view(len(rows)), self.metric.space
+        share = len(rows) if groups is not None else -(-len(rows) // cores())
+        spans = [(start, min(start + share, len(rows))) for start in range(0, len(rows), share)]
+
+        def advance(i: int, _: int) -> tuple[int, Array, Array]:
+            start, stop = spans[i]
+            merging = _NO_GROUPS if groups is None else groups
+            return join_buckets(view, space, rows[start:stop], probes, offsets[start:], bound, merging)
+
+        while spans:
+            found = in_parts(advance, len(spans), 1)
+            reader.verify()
+            spans = [(a + part[0], b) for (a, b), part in zip(spans, found, strict=True) if a + part[0] < b]
+            yield from ((pairs[:, 0].copy(), pairs[:, 1].copy(), distances) for _, pairs, distances in found)

@@ -1,0 +1,133 @@
+"""Top-k from a random family's tables: widen the search until the distances found bear out the recall.
+
+The family's p(x) gives the chance s that the search so far meets a point as far as a hit, so that hit stands for 1/s
+points (Horvitz and Thompson). The recall is the number of hits that it takes to stand for k points, over k.
+The search asks a few tables at a time, then their adjacent buckets, then the next rung, and last scans some rows.
+"""
+
+import math
+import zlib
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+
+from lshstore.common.packed import Array
+from lshstore.flat import rerank as m
+from lshstore.flat.index import NO_ROWS, Allowed, Scheme, hits_of
+from lshstore.lsh.buckets import candidates
+from lshstore.lsh.families.base import Family
+from lshstore.native.jit import kernel
+from lshstore.native.memory import address, keep, pointer
+from lshstore.results import Hits, total_work
+from lshstore.storage.layout import HASH_BITS
+from lshstore.storage.write_set import Reader
+
+# Of recall, so that the mean over a few hundred queries reaches it too. For tables, which overshoot, and scans.
+_MARGINS = 0.01, 0.02
+_FIRST_SHARE = 8  # the first step takes one part in this many, of the tables or of the rows
+_GROWTH = 3
+_NEARLY = 0.7  # of what seems to be needed. Nearer hits will show that less is.
+_SCAN_CHOICES = 33
+
+Step = tuple[Family, bool]  # a rung, and whether its adjacent buckets are meant
+
+
+@kernel
+def _search_more(
+    view: int, space: int, query: bytes, k: int, allowed: int, probes: Array, seen: int, best: Array
+) -> Array:
+    """Candidates come in the order of the probes, so the first `seen` are an earlier call's, and `best` their best."""
+    rows = candidates(view, pointer(address(probes), np.int64), len(probes), allowed, 0)
+    work = m.begin(view, space, address(query), len(query), min(k, len(rows)), np.inf, allowed)
+    m.measure(address(work), pointer(address(best), np.int64), len(best), False)
+    m.measure(address(work), pointer(address(rows) + 8 * seen, np.int64), len(rows) - seen, False)
+    work[m.BUCKETS], work[m.CANDIDATES], work[m.MEASURED] = len(probes), len(rows), len(rows)
+    keep(rows)
+    return m.report(work)
+
+
+class TopSearch:
+    def __init__(
+        self, scheme: Scheme, reader: Reader, query: bytes, k: int, recall: float, allowed: Allowed | None
+    ) -> None:
+        self.scheme, self.reader, self.query, self.k, self.allowed = scheme, reader, query, k, allowed
+        self.may_miss, self.scan_may_miss = (max(1 - recall - margin, (1 - recall) / 2) for margin in _MARGINS)
+        self.hits, self.probes = Hits._of([], (0, 0, 0, 0)), NO_ROWS
+        self.asked: dict[Step, int] = {}  # how many tables
+        self._chances: dict[Step, Array] = {}
+
+    def run(self, rungs: Iterable[tuple[Family, int]]) -> Hits:
+        for family, first in rungs:
+            for adjacent in (False, True)[: 1 + family.multi_probe]:
+                if self._ask(family, first, adjacent):
+                    return self.hits
+        return self._scan()
+
+    def _take(self, hits: Hits) -> None:
+        if hits.distances.tobytes() != self.hits.distances.tobytes():
+            self._chances.clear()
+        self.hits = hits
+
+    def _one_misses(self, family: Family, adjacent: bool) -> Array:
+        """For each hit, the chance that one table misses a point barely nearer, which alone could displace it."""
+        if (family, adjacent) not in self._chances:
+            metric = self.scheme.metric
+            nearer = metric.hashed_distances(self.query, np.maximum(self.hits.distances - metric.step, 0))
+            self._chances[family, adjacent] = 1 - family.table_success_of(self.query, nearer, adjacent)
+        return self._chances[family, adjacent]
+
+    def _missed(self, asked: Mapping[Step, Array | int], unscanned: Array | float = 1.0) -> Array:
+        """The share of the true neighbours missed. A count of tables, or `unscanned`, may be a column of several."""
+        misses = unscanned * np.ones(len(self.hits))
+        for (family, adjacent), tables in asked.items():
+            only = tables if adjacent else tables - asked.get((family, True), 0)
+            misses = misses * self._one_misses(family, adjacent) ** only
+        stands_for = 1 / np.maximum(1 - misses, 1e-9)
+        nearer = stands_for.cumsum(axis=-1) - stands_for
+        share: Array = 1 - ((self.k - nearer) / stands_for).clip(0, 1).sum(axis=-1) / self.k
+        return share
+
+    def _ask(self, family: Family, first: int, adjacent: bool) -> bool:
+        """Probe a rung's tables, a few at a time. Returns whether that was enough."""
+        probes = family.adjacent_probes(self.query) if adjacent else family.probes(self.query)
+        numbers, done = probes >> HASH_BITS, 0
+        while True:
+            upto = min(family.tables, max(_GROWTH * done, family.tables // _FIRST_SHARE, 1))
+            if len(self.hits) == self.k:
+                counts = np.arange(done, family.tables + 1)[:, None]
+                lacking = np.count_nonzero(self._missed({**self.asked, (family, adjacent): counts}) > self.may_miss)
+                if not lacking:
+                    return True
+                enough = family.tables if lacking == len(counts) else done + math.ceil(_NEARLY * lacking)
+                upto = enough if adjacent else min(upto, enough)
+            if done == family.tables:
+                return False
+            self.probes = np.concatenate([self.probes, probes[(done <= numbers) & (numbers < upto)] + first])
+            self._measure()
+            self.asked[family, adjacent] = done = upto
+
+    def _measure(self) -> None:
+        view, space, bitmap = self.reader.view(), self.scheme.metric.space, self.allowed.address if self.allowed else 0
+        seen, best = self.hits.stats.candidates, self.hits._rows()
+        self._take(hits_of(self.reader, _search_more(view, space, self.query, self.k, bitmap, self.probes, seen, best)))
+
+    def _scan(self) -> Hits:
+        """Scan a stretch of rows from a place that the query picks: any point is in it with the stretch's share."""
+        scheme, reader, query, k, rows = self.scheme, self.reader, self.query, self.k, self.reader.state.rows
+        start, done, searches = zlib.crc32(query) % rows, 0, [self.hits]
+        while done < rows:
+            upto = min(rows, 2 * done + rows // _FIRST_SHARE)
+            if len(self.hits) == k:
+                counts = np.linspace(done, rows, _SCAN_CHOICES)
+                lacking = np.count_nonzero(self._missed(self.asked, 1 - counts[:, None] / rows) > self.scan_may_miss)
+                if not lacking:
+                    break
+                upto = min(upto, math.ceil(counts[min(math.ceil(_NEARLY * lacking), _SCAN_CHOICES - 1)]))
+            bound = self.hits.distances[-1] if len(self.hits) == k else math.inf
+            spans = ((start + done, start + upto), (max(0, start + done - rows), start + upto - rows))
+            parts = [scheme.scan(reader, query, k, bound, self.allowed, a, b) for a, b in spans if a < min(b, rows)]
+            found = np.unique(np.concatenate([part._rows() for part in (self.hits, *parts)]))
+            self._take(scheme.measure(reader, query, k, math.inf, found))
+            searches += parts
+            done = upto
+        return self.hits._with_stats(total_work(searches))

@@ -1,0 +1,1 @@
+"""Reading and verifying LMDB's pages, without calling LMDB."""

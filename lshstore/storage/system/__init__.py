@@ -1,0 +1,1 @@
+"""What storage needs of the operating system: locks, forks, interrupts and folders."""

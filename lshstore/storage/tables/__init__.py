@@ -1,0 +1,1 @@
+"""The hash tables: slots for the random families, and cells for the adaptive one."""

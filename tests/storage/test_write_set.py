@@ -1,0 +1,103 @@
+"""A draft and its nested blocks, against a dict."""
+
+from contextlib import suppress
+
+import numpy as np
+import pytest
+
+from lshstore.common.packed import Packed
+from lshstore.errors import StorageError
+from lshstore.storage.layout import BLOBS, LABELS, PART_BITS, PLACES, RUN
+from lshstore.storage.records.columns import read_records, write_records
+from lshstore.storage.snapshot import rows_in_run
+
+WIDTH = 4080  # one record to a value, so that a kernel's row is a key
+KEYS = [number << PART_BITS for number in range(40)]
+
+
+class Undo(Exception):
+    pass
+
+
+def agree(reader, model):
+    assert reader.state.next_id == model["next_id"]
+    for db in (BLOBS, PLACES):
+        values = {key: model[db, key] for key in KEYS if (db, key) in model}
+        assert [reader.get(db, key) for key in KEYS] == [values.get(key) for key in KEYS]
+        assert list(reader.items(db, KEYS[9])) == [item for item in values.items() if item[0] >= KEYS[9]]
+        rows = np.array([key >> PART_BITS for key in values], np.int64)
+        assert read_records(reader, db, rows, WIDTH).strings() == list(values.values())
+
+
+def block(store, model, rng, depth):
+    """Random changes and inner blocks, kept or undone. Returns the model after them."""
+    changed = dict(model)
+    with suppress(Undo), store.write(store, sync=False) as draft:
+        for choice in rng.random(8):
+            db, key = (BLOBS, PLACES)[rng.integers(2)], KEYS[rng.integers(len(KEYS))]
+            if choice < 0.45:
+                changed[db, key], changed["next_id"] = rng.bytes(WIDTH), changed["next_id"] + 1
+                draft.put(db, key, changed[db, key])
+                draft.state.next_id += 1
+            elif choice < 0.7:
+                changed.pop((db, key), None)
+                draft.put(db, key, None)
+            elif choice < 0.73:
+                changed = {place: value for place, value in changed.items() if place[0] != PLACES}
+                draft.clear(PLACES)
+            elif depth < 3:
+                frozen, before = draft.frozen(), changed
+                changed = block(store, changed, rng, depth + 1)
+                agree(frozen, before)
+            if rng.random() < 0.5:  # not always, so that changes also pile up unseen by kernels
+                agree(draft, changed)
+        if rng.random() < 0.35:
+            raise Undo
+        model = changed
+    return model
+
+
+def test_nested_blocks_keep_or_undo_exactly_their_own_changes(store, rng):
+    assert rows_in_run(WIDTH) == 1
+    model = {"next_id": 0}
+    for _ in range(20):
+        model = block(store, model, rng, 0)
+        store.read(agree, model)
+    assert len(model) > 10
+
+
+def test_a_transaction_that_ends_before_a_block_inside_it_commits_nothing(store):
+    inner = store.write(store, sync=False)
+    with pytest.raises(StorageError, match="did not end"), store.write(store, sync=False):
+        inner.__enter__().put(BLOBS, 0, b"half")
+    assert store.read(lambda snapshot: snapshot.get(BLOBS, 0)) is None
+
+
+def test_pieces_leave_the_state_to_the_end_even_if_nothing_follows_the_last(store, monkeypatch):
+    monkeypatch.setattr("lshstore.storage.write_set._PIECE_BYTES", 0)
+    with store.write(store, sync=False, in_pieces=True) as draft:
+        draft.state.next_id = 7
+        draft.put(BLOBS, 0, b"value")
+        draft.checkpoint()
+        assert store.read(lambda snapshot: (snapshot.state.next_id, snapshot.get(BLOBS, 0))) == (0, b"value")
+    assert store.read(lambda snapshot: snapshot.state.next_id) == 7
+
+
+def test_addresses_kept_across_commits_lead_to_the_current_values(store, rng):
+    """Values of many sizes, so that some have pages of their own and others move with their leaf."""
+    widths, model = rng.integers(1, 100, 40 * RUN), {}
+    rows = np.arange(len(widths))
+
+    def put(draft, chosen):
+        model.update({row: rng.bytes(widths[row] // (1 + row // RUN % 4)) for row in chosen.tolist()})
+        write_records(draft, LABELS, chosen, Packed.of_strings([model[row] for row in chosen.tolist()]))
+
+    with store.write(store, sync=False) as draft:
+        draft.state.rows = len(rows)
+        put(draft, rows)
+    for turn in range(60):
+        assert store.read(read_records, LABELS, rows).strings() == [model[row] for row in rows]
+        with store.write(store, sync=False) as draft:
+            put(draft, np.sort(rng.choice(rows, 3, replace=False)))
+        kept = store.read(lambda snapshot: np.count_nonzero(snapshot.memo["addresses"]))
+        assert 0 < kept < 40, turn
