@@ -1,4 +1,4 @@
-"""Two changes to Numba that put off work until it is needed.
+"""Have Numba put off optimising a function until a kernel needs it.
 
 Numba optimises and assembles every function together with all that it calls, so a helper five calls deep is compiled
 six times. `Deferred` leaves that to the kernel at the top, which cuts the first run's wait to a third. If a later
@@ -8,10 +8,8 @@ Numba renames the methods replaced here, they are simply not called, and compili
 from types import SimpleNamespace
 from typing import Any
 
-from numba.core.caching import FunctionCache
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
-from numba.core.runtime import rtsys
 
 
 class _Unassembled(JITCodeLibrary):  # type: ignore[misc]
@@ -33,13 +31,3 @@ class _Unassembled(JITCodeLibrary):  # type: ignore[misc]
 class Deferred(Compiler):  # type: ignore[misc]
     def __init__(self, typing: Any, target: Any, _: Any, *rest: Any) -> None:
         super().__init__(typing, target, _Unassembled(target.codegen(), "inner"), *rest)
-
-
-class QuickCache(FunctionCache):  # type: ignore[misc]
-    """Numba loads all that it could compile, SciPy included, before it looks in its cache. That takes half a second."""
-
-    def load_overload(self, signature: Any, context: Any) -> Any:
-        if not hasattr(self, "_load_overload"):
-            return super().load_overload(signature, context)
-        rtsys.initialize(context)
-        return self._load_overload(signature, context)
