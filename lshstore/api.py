@@ -5,8 +5,9 @@ from typing import Any
 
 from lshstore.common import registry
 from lshstore.common.settings import DEFAULT_SIZE, Settings, checked, whole
+from lshstore.engine.handle import StrPath, folder_of
 from lshstore.errors import IndexExistsError, IndexNotFoundError, InvalidInputError
-from lshstore.index import Index, StrPath, folder_of
+from lshstore.index import Index, handle_of
 from lshstore.results import Plan
 
 
@@ -89,7 +90,7 @@ def create(
 def _agreeing(path: StrPath, settings: Settings, given: dict[str, Any], sync: bool) -> Index:
     """The index at `path`, if it has every setting that was asked for."""
     index = Index(path, sync=sync)
-    stored, defaults = index._engine.settings, Settings("")
+    stored, defaults = handle_of(index).engine.settings, Settings("")
     found = stored.options() | {"family": stored.family_name, "delta": stored.miss_rate}
     found |= {name: index.stats()[name] for name in ("tables", "hashes") if given[name] is not None}
     for name, wanted in settings.options().items():

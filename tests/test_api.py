@@ -222,7 +222,7 @@ def test_stats_has_the_documented_entries(make_index, rng):
     index.insert_many(rng.integers(2**63, size=500))
     stats = index.stats()
     expected = {"points": 500, "metric": "hamming", "dim": 64, "family": "bit-sampling", "tables": 5, "hashes": 12}
-    assert stats.items() >= (expected | {"format_version": 1}).items()
+    assert stats.items() >= (expected | {"format_version": 2}).items()
     assert stats["success"] == pytest.approx(1 - (1 - (60 / 64) ** 12) ** 5)
     assert stats["file_bytes"] >= stats["table_bytes"] + stats["point_bytes"] + stats["free_bytes"]
     assert stats["point_bytes"] >= 500 * 8 and stats["table_bytes"] >= 500 * 5

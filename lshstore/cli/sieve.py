@@ -114,7 +114,7 @@ class Sieve:
         if not self._stored:
             return
         with lshstore.open(self._path, readonly=True) as index:
-            items = (item for item in index._items() if item.id not in self._dropped)
+            items = (item for item in index.items() if item.id not in self._dropped)
             for group in grouped(items, lambda item: 4 * len(item.point)):
                 points = [item.point for item in group]
                 places = [self._place(int(item.id))._asdict() for item in group]

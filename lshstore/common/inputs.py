@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Collection, Iterable, Iterator, Mapping
-from functools import cached_property
 from itertools import islice
 from typing import Any
 
 import numpy as np
 
+from lshstore.common.lazy import once
 from lshstore.common.packed import Array
 from lshstore.common.payloads import is_collection
 from lshstore.errors import InvalidInputError
@@ -61,7 +61,7 @@ def _gathered(points: Iterable[Any]) -> Iterator[list[Any]]:
         yield block
 
 
-class Beside:
+class ParallelColumn:
     """Ids or payloads that go with the points, one each."""
 
     def __init__(self, name: str, values: Any) -> None:
@@ -73,7 +73,7 @@ class Beside:
         self._values = None if values is None else iter(values)
         self._all = values if isinstance(values, Collection) else ()
 
-    @cached_property
+    @once
     def numbers(self) -> set[int]:
         """The integers among them, taken or still to come. An iterator's cannot be known."""
         return {int(value) for value in self._all if isinstance(value, int | np.integer)}

@@ -94,7 +94,7 @@ def _cut_lazily(name: str, array: Any, lengths: tuple[int, ...]) -> list[Any]:
 
 
 def _cut(name: str, values: Any, lengths: tuple[int, ...]) -> list[Any]:
-    given = inputs.Beside(name, values)
+    given = inputs.ParallelColumn(name, values)
     column = [dask.delayed(given.take(length), traverse=False) for length in lengths]
     given.finish()
     return column

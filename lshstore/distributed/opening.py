@@ -15,8 +15,8 @@ from lshstore.distributed.index import ShardedIndex
 from lshstore.distributed.routing import Router, locate
 from lshstore.distributed.serving import Layout, Shard
 from lshstore.engine import maintenance
+from lshstore.engine.handle import StrPath, folder_of
 from lshstore.errors import IndexExistsError, IndexNotFoundError, InvalidInputError
-from lshstore.index import StrPath, folder_of
 from lshstore.storage.layout import DATA_FILE
 from lshstore.storage.system import folders
 

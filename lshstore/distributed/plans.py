@@ -16,7 +16,8 @@ from lshstore.distributed.serving import Shard
 from lshstore.engine.core import Engine, configure, sealed
 from lshstore.engine.reindex import arrange
 from lshstore.errors import InvalidInputError
-from lshstore.storage.write_set import Draft
+from lshstore.index import handle_of
+from lshstore.storage.write_set import WriteSet
 
 
 class Mark(NamedTuple):
@@ -47,25 +48,25 @@ def mark_for(engine: Engine) -> Mark:
 
 
 def mark_of(shard: Shard) -> Mark:
-    return shard.open()._read(lambda _, engine: mark_for(engine))
+    return handle_of(shard.open()).read(lambda _, engine: mark_for(engine))
 
 
 def settings_of(shard: Shard) -> Settings:
-    settings: Settings = shard.open()._read(lambda _, engine: engine.settings)
+    settings: Settings = handle_of(shard.open()).read(lambda _, engine: engine.settings)
     return settings
 
 
 def _adopt(shard: Shard, settings: Settings) -> None:
-    def change(draft: Draft, engine: Engine) -> None:
+    def change(writes: WriteSet, engine: Engine) -> None:
         own = engine.settings
         if own.dim not in (None, settings.dim):
             raise InvalidInputError(f"The points have {settings.dim} dimensions, but this index holds {own.dim}.")
         if not engine.has_shape or settings.rungs:
             planned = replace(own, dim=settings.dim, rungs=settings.rungs, planned_from=settings.planned_from)
             if _digest(planned) != _digest(own):
-                arrange(draft, configure(draft, planned), keep_hashes=True)
+                arrange(writes, configure(writes, planned), keep_hashes=True)
 
-    shard.open()._write(change)
+    handle_of(shard.open()).write(change)
 
 
 def give_dim(router: Router, settings: Settings) -> None:

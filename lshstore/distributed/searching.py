@@ -15,7 +15,7 @@ from lshstore.distributed.serving import Shard
 from lshstore.engine.core import Engine
 from lshstore.engine.joins import Pair
 from lshstore.engine.search import radius_for
-from lshstore.index import Among, Where
+from lshstore.index import Among, Where, handle_of
 from lshstore.native.threads import in_parts
 from lshstore.storage.write_set import Reader
 
@@ -77,9 +77,9 @@ def pairs(router: Router, asked: Any) -> list[Pair]:
 def _coverage(shard: Shard, asked: Any) -> tuple[float, bool]:
     def look(reader: Reader, engine: Engine) -> tuple[float, bool]:
         radius = radius_for(engine, asked)
-        return radius, not reader.state.points or engine.scheme.covers(radius)
+        return radius, not reader.state.points or engine.method.covers(radius)
 
-    return shard.open()._read(look)
+    return handle_of(shard.open()).read(look)
 
 
 def partners(number: int, count: int) -> list[int]:
@@ -93,7 +93,7 @@ def _pairs_from(shard: Shard, radius: float, places: Places) -> list[Pair]:
     index, router = shard.open(), Router(shard.worker, shard.layout, places)
     found = list(index.pairs(radius))
     if others := partners(shard.number, shard.layout.shards):
-        items = index._items()
+        items = index.items()
         while block := list(islice(items, _PROBES_TOGETHER)):
             ids, points = [item.id for item in block], [item.point for item in block]
             sent = np.array(points) if isinstance(points[0], np.ndarray) else points

@@ -14,11 +14,13 @@ from lshstore.distributed.errors import ShardError
 from lshstore.distributed.routing import Router
 from lshstore.distributed.serving import Shard
 from lshstore.engine import write
-from lshstore.engine.core import Engine, new_stamp
+from lshstore.engine.core import Engine
 from lshstore.engine.read import rows_for
 from lshstore.errors import DuplicateIdError, InvalidInputError, bad_row
+from lshstore.index import handle_of
+from lshstore.storage.layout import new_stamp
 from lshstore.storage.records import point_store
-from lshstore.storage.write_set import Draft, Reader
+from lshstore.storage.write_set import Reader, WriteSet
 
 NEEDS_IDS = "A sharded index needs `ids`, since they pick the shards."
 NOTHING = "Nothing was inserted."
@@ -101,7 +103,7 @@ def _vetted(engine: Engine, points: Any, ids: Any, payloads: Any) -> tuple[Engin
     """Refuse what one index would, in its words. The engine that is returned has the points' `dim`."""
     if ids is None:
         raise InvalidInputError(NEEDS_IDS)
-    given_ids, given_payloads = inputs.Beside("ids", ids), inputs.Beside("payloads", payloads)
+    given_ids, given_payloads = inputs.ParallelColumn("ids", ids), inputs.ParallelColumn("payloads", payloads)
     rows: dict[Id, int] = {}
     encoded: list[Packed] = []
     packed: list[bytes] = []
@@ -134,7 +136,7 @@ def _decoded(engine: Engine, blocks: list[Packed]) -> Any:
 
 
 def _has_any(shard: Shard, ids: list[Id]) -> bool:
-    return shard.open()._read(lambda reader, _: bool((point_store.find(reader, ids) >= 0).any()))
+    return handle_of(shard.open()).read(lambda reader, _: bool((point_store.find(reader, ids) >= 0).any()))
 
 
 def _new_part(reader: Reader, engine: Engine, part: Batch) -> Batch:
@@ -160,21 +162,21 @@ def _new_part(reader: Reader, engine: Engine, part: Batch) -> Batch:
 
 
 def _vet(shard: Shard, part: Batch) -> None:
-    shard.open()._read(_new_part, part)
+    handle_of(shard.open()).read(lambda reader, engine: _new_part(reader, engine, part))
 
 
 def _insert(shard: Shard, part: Batch, replace: bool) -> plans.Mark:
-    def change(draft: Draft, engine: Engine) -> None:
-        new = part if replace else _new_part(draft, engine, part)
+    def change(writes: WriteSet, engine: Engine) -> None:
+        new = part if replace else _new_part(writes, engine, part)
         payloads = None if new.payloads is None else map(unpack, new.payloads)
-        write.insert(draft, engine, inputs.blocks(new.points), new.ids, payloads, replace)
+        write.insert(writes, engine, inputs.blocks(new.points), new.ids, payloads, replace)
 
-    shard.open()._write(change)
+    handle_of(shard.open()).write(change)
     return plans.mark_of(shard)
 
 
 def _require_all(shard: Shard, ids: list[Id]) -> None:
-    shard.open()._read(lambda reader, _: rows_for(reader, ids))
+    handle_of(shard.open()).read(lambda reader, _: rows_for(reader, ids))
 
 
 def _delete(shard: Shard, ids: list[Id]) -> None:

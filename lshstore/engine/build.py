@@ -1,16 +1,17 @@
 """Make an index out of sight, from any number of points, and publish it in one step."""
 
 from collections.abc import Iterable
+from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from lshstore.common import inputs
 from lshstore.common.settings import Settings, checked
-from lshstore.engine import maintenance, write
+from lshstore.engine import integrity, maintenance, write
 from lshstore.engine.core import engine_of
+from lshstore.engine.handle import Handle, StrPath, folder_of
 from lshstore.errors import CorruptIndexError
-from lshstore.index import Index, StrPath, folder_of
 from lshstore.storage.system import folders
 
 Batch = tuple[Any, Any, Any]  # points, their ids or None, their payloads or None
@@ -28,16 +29,16 @@ def make(folder: Path, settings: Settings, sample: Any, batches: Iterable[Batch]
         settings = replace(settings, rungs=[])
     with folders.new_index(folder) as stage, maintenance.staged(stage, settings, keep_hashes=True) as made:
         for points, ids, payloads in batches:
-            with made.write(made, sync=False) as draft:
+            with made.write(made, sync=False) as writes:
                 blocks = inputs.blocks(points)
-                count += len(write.insert(draft, engine_of(draft), blocks, ids, payloads, False, filed=False))
+                count += len(write.insert(writes, engine_of(writes), blocks, ids, payloads, False, filed=False))
     return count
 
 
 def check_path(path: StrPath) -> list[str]:
     """`check`, for an index that may be too damaged to open."""
     try:
-        with Index(path, readonly=True) as index:
-            return index.check()
+        with closing(Handle(path, readonly=True)) as handle:
+            return handle.read(lambda reader, _: integrity.problems(reader))
     except CorruptIndexError as error:
         return [str(error)]

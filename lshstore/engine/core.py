@@ -1,26 +1,21 @@
-"""An index's settings, with the metric and the scheme that they call for."""
+"""An index's settings, with the metric and the access method (the kind of index) that they call for."""
 
-import secrets
 from dataclasses import fields
-from functools import cached_property
 from typing import TYPE_CHECKING
 from weakref import WeakValueDictionary
 
 from lshstore.common import registry
+from lshstore.common.lazy import once
 from lshstore.common.settings import Settings
 from lshstore.errors import CorruptIndexError
 from lshstore.storage import layout
-from lshstore.storage.write_set import Draft, Reader
+from lshstore.storage.write_set import Reader, WriteSet
 
 if TYPE_CHECKING:
-    from lshstore.flat.index import Scheme
+    from lshstore.flat.index import FlatIndex
     from lshstore.metrics.base import Metric
 
 _engines: WeakValueDictionary[int, "Engine"] = WeakValueDictionary()
-
-
-def new_stamp() -> int:
-    return secrets.randbits(62) + 1
 
 
 class Engine:
@@ -30,26 +25,26 @@ class Engine:
         self.settings, self.stamp = settings, stamp
         _engines[stamp] = self
 
-    @cached_property
+    @once
     def metric(self) -> "Metric":
         metric: Metric = registry.metric_class(self.settings.metric)(self.settings)
         return metric
 
-    @cached_property
-    def scheme(self) -> "Scheme":
+    @once
+    def method(self) -> "FlatIndex":
         if self.settings.rotation:
-            from lshstore.ivf.index import Adaptive
+            from lshstore.ivf.index import IvfIndex
 
-            return Adaptive(self.settings, self.metric)
+            return IvfIndex(self.settings, self.metric)
         if self.settings.rungs:
-            from lshstore.lsh.index import Hashed
+            from lshstore.lsh.index import LshIndex
 
-            return Hashed(self.settings, self.metric)
-        from lshstore.flat.index import Scheme
+            return LshIndex(self.settings, self.metric)
+        from lshstore.flat.index import FlatIndex
 
-        return Scheme(self.settings, self.metric)
+        return FlatIndex(self.settings, self.metric)
 
-    @cached_property
+    @once
     def has_shape(self) -> bool:
         """False while `dim` waits for the first point."""
         return self.settings.dim is not None or not self.metric.has_dim
@@ -71,9 +66,9 @@ def engine_of(reader: Reader) -> Engine:
     return _engines.get(stamp) or Engine(stored_settings(reader), stamp)
 
 
-def configure(draft: Draft, settings: Settings) -> Engine:
+def configure(writes: WriteSet, settings: Settings) -> Engine:
     """Store new settings."""
-    engine = Engine(settings, new_stamp())
-    draft.settings, draft.state.settings_stamp = sealed(settings), engine.stamp
-    draft.state.width = engine.metric.width
+    engine = Engine(settings, layout.new_stamp())
+    writes.settings, writes.state.settings_stamp = sealed(settings), engine.stamp
+    writes.state.width = engine.metric.width
     return engine

@@ -14,7 +14,7 @@ from lshstore.errors import CorruptIndexError
 from lshstore.storage import layout
 from lshstore.storage.records import columns, fields, point_store
 from lshstore.storage.snapshot import Snapshot
-from lshstore.storage.write_set import Draft, Reader
+from lshstore.storage.write_set import Reader, WriteSet
 
 _MOST = 100
 
@@ -22,7 +22,7 @@ _MOST = 100
 def problems(reader: Reader) -> list[str]:
     found: list[str] = []
     try:
-        file = (reader.base if isinstance(reader, Draft) else reader).file
+        file = (reader.base if isinstance(reader, WriteSet) else reader).file
         report("checking pages")
         found += file.problems()
         if not found:
@@ -32,7 +32,7 @@ def problems(reader: Reader) -> list[str]:
             engine = engine_of(reader)
             found += islice(_link_problems(reader), _MOST)
             found += islice(_field_problems(reader, engine), _MOST)
-            found += islice(engine.scheme.problems(reader), _MOST)
+            found += islice(engine.method.problems(reader), _MOST)
     except CorruptIndexError as error:
         found.append(str(error))
     return found

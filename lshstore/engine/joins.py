@@ -24,7 +24,7 @@ _ROWS_TOGETHER = 4096
 
 
 def _warn_if_quadratic(reader: Reader, engine: Engine, radius: float) -> None:
-    if not engine.scheme.covers(radius) and reader.state.points > 1:
+    if not engine.method.covers(radius) and reader.state.points > 1:
         warnings.warn(
             f"The tables promise nothing at radius {radius:g}, so the search for pairs is exact, and may take time "
             "quadratic in the number of points. Make or rebuild the index with that `r` to avoid it.",
@@ -44,7 +44,7 @@ def _depth_of_caller() -> int:
 def _joined(reader: Reader, engine: Engine, radius: float, groups: Array | None = None) -> Iterator[Pairs]:
     done = 0
     for rows in point_store.blocks(reader, min(_ROWS_TOGETHER, point_store.block_rows(reader))):
-        yield from engine.scheme.join(reader, rows, radius, bound_for(radius), groups)
+        yield from engine.method.join(reader, rows, radius, bound_for(radius), groups)
         report("finding pairs", done := done + len(rows), reader.state.points)
 
 
@@ -76,7 +76,7 @@ def clusters(reader: Reader, engine: Engine, asked: Any) -> list[list[Id]]:
 def closest_pairs(reader: Reader, engine: Engine, k: int) -> list[Pair]:
     """From the tables, if they find k pairs within a radius that they cover; otherwise by exact search."""
     radius_for(engine, 0)
-    for radius in filter(engine.scheme.covers, engine.settings.radii):
+    for radius in filter(engine.method.covers, engine.settings.radii):
         if len((best := _least(_joined(reader, engine, radius), k))[0]) == k:
             return _named(reader, best)
     if reader.state.points > SMALL:
@@ -106,7 +106,7 @@ def _each_nearest(reader: Reader, engine: Engine, k: int) -> Iterator[Pairs]:
     least = np.empty(0)
     for rows in point_store.blocks(reader):
         for row, query in zip(rows.tolist(), point_store.points_of(reader, rows).strings(), strict=True):
-            hits = engine.scheme.exact(reader, query, k + 1, least[-1] if len(least) == k else math.inf, None)
+            hits = engine.method.exact(reader, query, k + 1, least[-1] if len(least) == k else math.inf, None)
             if (later := hits._rows() > row).any():
                 least = np.sort(np.concatenate([least, hits.distances[later]]))[:k]
                 yield np.full(later.sum(), row), hits._rows()[later], hits.distances[later]

@@ -12,12 +12,12 @@ from lshstore.common.packed import Packed
 from lshstore.common.progress import report
 from lshstore.common.settings import POINT_OPTIONS, Settings, checked
 from lshstore.engine import integrity, write
-from lshstore.engine.core import Engine, configure, engine_of, new_stamp, sealed, stored_settings
+from lshstore.engine.core import Engine, configure, engine_of, sealed, stored_settings
 from lshstore.engine.reindex import arrange, planned, plans_from_radius
 from lshstore.errors import InvalidInputError
 from lshstore.storage import layout
 from lshstore.storage.file import make_file, translating
-from lshstore.storage.records import columns, point_store
+from lshstore.storage.records import columns, notes, point_store
 from lshstore.storage.snapshot import Snapshot
 from lshstore.storage.store import Store, acquire
 from lshstore.storage.system import folders
@@ -29,10 +29,10 @@ _SAMPLE_POINTS = 20_000
 
 def with_sample(settings: Settings, sample: Any) -> tuple[Engine, Packed | None]:
     """An engine for new settings, with `dim` taken from the sample if it was left out; and the sample, encoded."""
-    engine, strings = Engine(settings, new_stamp()), list[bytes]()
+    engine, strings = Engine(settings, layout.new_stamp()), list[bytes]()
     for block in () if sample is None else inputs.blocks(sample):
         if not engine.has_shape:
-            engine = Engine(replace(settings, dim=write.dim_of(engine, block)), new_stamp())
+            engine = Engine(replace(settings, dim=write.dim_of(engine, block)), layout.new_stamp())
         strings += engine.metric.encode(block, len(strings)).strings()
         if len(strings) >= _SAMPLE_POINTS:
             break
@@ -50,17 +50,17 @@ def first_plan(settings: Settings, sample: Any, points: int = 0) -> Settings:
 
 
 @guarded
-def staged(stage: Path, settings: Settings, keep_hashes: bool) -> Iterator[Store]:
+def staged(stage: Path, settings: Settings, keep_hashes: bool, format: int = layout.FORMAT_VERSION) -> Iterator[Store]:
     """A new index in `stage`. The block stores points without filing them, and the tables are made after it."""
     with translating(stage):
-        make_file(stage, sealed(settings), layout.State(settings_stamp=new_stamp()))
+        make_file(stage, sealed(settings), layout.State(settings_stamp=layout.new_stamp(), format=format))
     made = acquire(stage, sync=False)
     try:
-        with made.write(made, sync=False) as draft:
-            configure(draft, settings)
+        with made.write(made, sync=False) as writes:
+            configure(writes, settings)
         yield made
-        with made.write(made, sync=False, in_pieces=True) as draft:
-            arrange(draft, engine_of(draft), keep_hashes)
+        with made.write(made, sync=False, in_pieces=True) as writes:
+            arrange(writes, engine_of(writes), keep_hashes)
     finally:
         made.release()
 
@@ -89,18 +89,18 @@ def rebuild(held: Store, handle: object, sync: bool, changes: dict[str, Any]) ->
     if held.read(integrity.needs_new_file):
         compact(held, plan, keep_hashes=sample is not None)
         return
-    with held.write(handle, sync, in_pieces=True) as draft:
-        settings = plan(draft)
-        for rows in point_store.blocks(draft):
-            point_store.require_sound(draft, rows)
-        draft.state.side ^= 1
+    with held.write(handle, sync, in_pieces=True) as writes:
+        settings = plan(writes)
+        for rows in point_store.blocks(writes):
+            point_store.require_sound(writes, rows)
+        writes.state.side ^= 1
         for db in range(layout.FIELDS, layout.TABLES + limits.MAX_TABLES):  # a killed rebuild may have left some
-            draft.clear(db)
-        engine = configure(draft, settings)
-        for rows in point_store.blocks(draft) if settings.filterable else ():
-            write.index_fields(draft, engine, rows, True)
-            draft.checkpoint()
-        arrange(draft, engine, keep_hashes=sample is not None)
+            writes.clear(db)
+        engine = configure(writes, settings)
+        for rows in point_store.blocks(writes) if settings.filterable else ():
+            write.index_fields(writes, engine, rows, True)
+            writes.checkpoint()
+        arrange(writes, engine, keep_hashes=sample is not None)
 
 
 def compact(held: Store, plan: Callable[[Reader], Settings] = stored_settings, keep_hashes: bool = True) -> None:
@@ -108,19 +108,20 @@ def compact(held: Store, plan: Callable[[Reader], Settings] = stored_settings, k
 
     def copy(snapshot: Snapshot, stage: Path) -> None:
         with (
-            staged(stage, plan(snapshot), keep_hashes) as made,
-            made.write(made, sync=False, in_pieces=True) as draft,  # each commit leaves free pages, so make few
+            staged(stage, plan(snapshot), keep_hashes, snapshot.state.format) as made,
+            made.write(made, sync=False, in_pieces=True) as writes,  # each commit leaves free pages, so make few
         ):
-            draft.state.next_id = snapshot.state.next_id
+            writes.state.next_id = snapshot.state.next_id
+            notes.copy(snapshot, writes)
             for rows in point_store.blocks(snapshot):
                 points = point_store.points_of(snapshot, rows, checked=True)
                 bodies = columns.label_parts(snapshot, rows, ids=True, payloads=True)
-                write.store_points(draft, engine_of(draft), point_store.ids_of(snapshot, rows), points, bodies)
-                draft.checkpoint()
-                report("copying", draft.state.points, snapshot.state.points)
+                write.store_points(writes, engine_of(writes), point_store.ids_of(snapshot, rows), points, bodies)
+                writes.checkpoint()
+                report("copying", writes.state.points, snapshot.state.points)
 
     with held.alone() as swap, folders.staging(held.folder) as stage:
-        held.read(copy, stage)
+        held.read(lambda snapshot: copy(snapshot, stage))
         swap(stage / layout.DATA_FILE)
 
 

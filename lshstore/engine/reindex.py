@@ -1,6 +1,7 @@
 """Make an index's tables from its stored points, and decide when that is better than editing them."""
 
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
@@ -8,13 +9,13 @@ from lshstore.common import registry
 from lshstore.common.packed import Packed
 from lshstore.common.settings import Settings
 from lshstore.engine.core import Engine, configure
-from lshstore.flat.index import SMALL, Scheme
+from lshstore.flat.index import SMALL, FlatIndex
 from lshstore.lsh import planner
-from lshstore.lsh.index import Hashed
+from lshstore.lsh.index import LshIndex
 from lshstore.metrics.base import Metric
 from lshstore.storage import layout
 from lshstore.storage.records import point_store
-from lshstore.storage.write_set import Draft
+from lshstore.storage.write_set import WriteSet
 
 _LARGE_BATCH = 1000  # a first batch of this many serves as the sample
 _SAMPLE_FOR_FAMILY = 20_000  # a family that learns from its sample gets more than the planner reads
@@ -53,55 +54,58 @@ def plans_from_radius(engine: Engine) -> bool:
 
 def is_due(engine: Engine, points: int, changed: int) -> bool:
     """Whether to arrange anew, once `changed` inserts and deletes have left this many points."""
-    settings, scheme = engine.settings, engine.scheme
+    settings, method = engine.settings, engine.method
     if not settings.rungs and not settings.rotation:
         return plans_from_radius(engine) or points >= SMALL
     if settings.rotation:
         return 2 * changed >= points or 4 * points < SMALL
-    assert isinstance(scheme, Hashed)
+    assert isinstance(method, LshIndex)
     first_batch = changed >= _LARGE_BATCH and 10 * changed >= 9 * points >= 9 * _LARGE_BATCH
-    return not settings.planned_from and (first_batch or (scheme.rungs[0].wants_data and points >= SMALL))
+    return not settings.planned_from and (first_batch or (method.rungs[0].wants_data and points >= SMALL))
 
 
-def arrange(draft: Draft, engine: Engine, keep_hashes: bool = False) -> Engine:
+def arrange(writes: WriteSet, engine: Engine, keep_hashes: bool = False) -> Engine:
     """Replace the tables. With `keep_hashes`, a random family's functions stay as they are."""
-    state, settings = draft.state, engine.settings
+    state, settings = writes.state, engine.settings
     for db in range(layout.PLACES, layout.TABLES + state.tables):
-        draft.clear(db)
+        writes.clear(db)
     state.tables = state.slots = state.centres_stamp = state.calibration_stamp = 0
     state.untended = state.uncalibrated = state.next_cell = 0
     state.waiting = b""
     if not (keep_hashes and settings.rungs):
         settings = replace(settings, rungs=[], rotation=None, planned_from=0)
         if settings.family_name == registry.ADAPTIVE and state.points >= SMALL:
-            from lshstore.ivf.build import build
+            from lshstore.ivf.build import build, draw_rotation
+            from lshstore.ivf.index import IvfIndex
 
-            return build(draft, settings, engine.metric)
+            engine = configure(writes, replace(settings, rotation=draw_rotation(writes, settings, engine.metric)))
+            build(writes, cast(IvfIndex, engine.method))
+            return engine
         if engine.has_shape and (plans_from_radius(engine) or state.points >= SMALL):
-            settings = _planned_from_store(draft, engine, settings)
-    engine = configure(draft, settings)
-    if isinstance(engine.scheme, Hashed):
-        engine.scheme.fill(draft)
+            settings = _planned_from_store(writes, engine, settings)
+    engine = configure(writes, settings)
+    if isinstance(engine.method, LshIndex):
+        engine.method.fill(writes)
     return engine
 
 
-def _planned_from_store(draft: Draft, engine: Engine, settings: Settings) -> Settings:
-    metric, points, sample = engine.metric, draft.state.points, None
+def _planned_from_store(writes: WriteSet, engine: Engine, settings: Settings) -> Settings:
+    metric, points, sample = engine.metric, writes.state.points, None
     if points >= _LARGE_BATCH:
         count = min(_SAMPLE_FOR_FAMILY, _SAMPLE_BYTES // metric.width + 64) if metric.width else planner.SAMPLE_SIZE
-        sample = point_store.points_of(draft, point_store.sample(draft, count, _stream(settings, _SAMPLING)))
+        sample = point_store.points_of(writes, point_store.sample(writes, count, _stream(settings, _SAMPLING)))
     if sample is None or plans_from_radius(engine):
         return planned(settings, metric, settings.radii, points, sample)
     # No radius is promised, so aim the tables at the neighbours that top-k queries ask for, and take what they give.
     aimed = replace(settings, textbook=False)
-    radius = _neighbour_radius(draft, Scheme(settings, metric), sample)
+    radius = _neighbour_radius(writes, FlatIndex(settings, metric), sample)
     found = planned(aimed, metric, [radius], points, sample)
     return replace(settings, rungs=found.rungs, planned_from=found.planned_from)
 
 
-def _neighbour_radius(draft: Draft, scanner: Scheme, sample: Packed) -> float:
+def _neighbour_radius(writes: WriteSet, scanner: FlatIndex, sample: Packed) -> float:
     metric, reaches = scanner.metric, []
     for query in sample.part(0, _TYPICAL_QUERIES).strings():
-        distances = scanner.exact(draft, query, _NEIGHBOURS + 1, np.inf, None).distances
+        distances = scanner.exact(writes, query, _NEIGHBOURS + 1, np.inf, None).distances
         reaches.append(metric.hashed_distances(query, distances[-1:])[0])
     return float(min(np.median(reaches), 0.6 * (metric.typical or 1) * metric.farthest()))

@@ -12,7 +12,7 @@ from lshstore.common import filters
 from lshstore.common.filters import Group, Test
 from lshstore.common.packed import Array
 from lshstore.common.payloads import pack, plain_ids
-from lshstore.flat.index import NO_ROWS, Allowed
+from lshstore.flat.index import NO_ROWS, RowBitmap
 from lshstore.results import Hits, total_work
 from lshstore.storage.btree.pages import damaged
 from lshstore.storage.records import fields, point_store
@@ -37,24 +37,24 @@ class Filter:
             mask = found if mask is None else mask & found
         unindexed = tuple(part for part in parts if not part.fields() <= set(indexed))
         # One attribute, so that another thread sees both change or neither.
-        self._stage = None if mask is None else Allowed(mask), Group(True, unindexed) if unindexed else None
+        self._stage = None if mask is None else RowBitmap(mask), Group(True, unindexed) if unindexed else None
         self._payloads_read = 0
 
     @property
     def nbytes(self) -> int:
         return self._stage[0].nbytes if self._stage[0] else 0
 
-    def settled(self, reader: Reader) -> Allowed | None:
+    def settled(self, reader: Reader) -> RowBitmap | None:
         """Exactly the matching rows, reading every payload that must be read."""
         allowed, rest = self._stage
         if rest:
             mask = np.zeros(reader.state.rows, bool)
             for rows in [allowed.rows] if allowed else point_store.blocks(reader):
                 mask[_sift(reader, rows, rest.matches)] = True
-            self._stage = allowed, rest = Allowed(mask), None
+            self._stage = allowed, rest = RowBitmap(mask), None
         return allowed
 
-    def nearest(self, reader: Reader, k: int, search: Callable[[int, Allowed | None], Hits]) -> Hits:
+    def nearest(self, reader: Reader, k: int, search: Callable[[int, RowBitmap | None], Hits]) -> Hits:
         """The k best that match. Until it has read as many payloads as there are, it only reads those of hits."""
         allowed, rest = self._stage
         unread = (allowed.count if allowed else reader.state.points) - self._payloads_read
@@ -67,7 +67,7 @@ class Filter:
             asked *= 4
         return search(k, self.settled(reader))
 
-    def within(self, search: Callable[[Allowed | None, bool], Hits], one: bool) -> Hits:
+    def within(self, search: Callable[[RowBitmap | None, bool], Hits], one: bool) -> Hits:
         allowed, rest = self._stage
         hits = search(allowed, one and not rest)
         return Hits._of([hit for hit in hits if rest.matches(hit.payload)], hits.stats) if rest else hits

@@ -1,4 +1,4 @@
-"""The searches about one point. Each takes a snapshot, or the draft of the transaction that it runs in."""
+"""The searches about one point. Each takes a snapshot, or the write set of the transaction that it runs in."""
 
 import math
 from functools import partial
@@ -9,11 +9,11 @@ from lshstore.common.settings import real
 from lshstore.engine.core import Engine
 from lshstore.engine.row_filter import filter_for
 from lshstore.errors import UnsupportedError
-from lshstore.flat.index import Allowed
+from lshstore.flat.index import RowBitmap
 from lshstore.metrics.base import Block
 from lshstore.native.threads import in_shrinking_parts
 from lshstore.results import Hit, Hits
-from lshstore.storage.write_set import Draft, Reader
+from lshstore.storage.write_set import Reader, WriteSet
 
 _NOTHING = Hits._of([], (0, 0, 0, 0))
 _QUERIES_TOGETHER = 256
@@ -41,14 +41,14 @@ def top(reader: Reader, engine: Engine, point: Any, k: int, recall: float, where
     """A recall of 1 asks for the exact answer."""
     if not engine.has_shape:
         return _NOTHING
-    query, scheme = engine.metric.query(point), engine.scheme
+    query, method = engine.metric.query(point), engine.method
     if where is None and among is None and recall < 1:
-        return scheme.nearest(reader, query, k, recall, None)
+        return method.nearest(reader, query, k, recall, None)
 
-    def search(count: int, allowed: Allowed | None) -> Hits:
+    def search(count: int, allowed: RowBitmap | None) -> Hits:
         if recall == 1:
-            return scheme.exact(reader, query, count, math.inf, allowed)
-        return scheme.nearest(reader, query, count, recall, allowed)
+            return method.exact(reader, query, count, math.inf, allowed)
+        return method.nearest(reader, query, count, recall, allowed)
 
     if where is None and among is None:
         return search(k, None)
@@ -69,7 +69,7 @@ def top_many(
     allowed = None
     if where is not None or among is not None:
         allowed = filter_for(reader, engine.settings.filterable, where, among).settled(reader)
-    if isinstance(reader, Draft):
+    if isinstance(reader, WriteSet):
         reader.view()  # made here, so that the threads only read it
     answers: list[Hits] = []
 
@@ -78,8 +78,8 @@ def top_many(
             return [_NOTHING] * (stop - start)
         queries = engine.metric.encode(block[start:stop], first + start, stored=False)
         if recall < 1:
-            return engine.scheme.nearest_many(reader, queries, k, recall, allowed, share)
-        return [engine.scheme.exact(reader, query, k, math.inf, allowed) for query in queries.strings()]
+            return engine.method.nearest_many(reader, queries, k, recall, allowed, share)
+        return [engine.method.exact(reader, query, k, math.inf, allowed) for query in queries.strings()]
 
     for block in inputs.blocks(points):
         for part in in_shrinking_parts(partial(answer, block, len(answers)), len(block), _QUERIES_TOGETHER, threads):
@@ -106,23 +106,23 @@ def _around(
         return _NOTHING
     query, bound = engine.metric.query(point), bound_for(reach)
     if where is None and among is None:
-        return engine.scheme.within(reader, query, radius, bound, None, one)
+        return engine.method.within(reader, query, radius, bound, None, one)
     chosen = filter_for(reader, engine.settings.filterable, where, among)
-    return chosen.within(lambda allowed, one: engine.scheme.within(reader, query, radius, bound, allowed, one), one)
+    return chosen.within(lambda allowed, one: engine.method.within(reader, query, radius, bound, allowed, one), one)
 
 
 def climb(reader: Reader, engine: Engine, point: Any) -> Hit | None:
     """Ask each rung of the ladder in turn for a point within c times its radius; past the last, search exactly."""
-    settings, scheme = engine.settings, engine.scheme
+    settings, method = engine.settings, engine.method
     if settings.r_max is None:
         raise UnsupportedError("`nearest` needs a ladder: an index made with `r` and `r_max`. Use `query`.")
     if not engine.has_shape:
         return None
     query = engine.metric.query(point)
-    for radius in filter(scheme.covers, settings.radii):
-        if hits := scheme.within(reader, query, radius, bound_for(settings.c * radius), None):
+    for radius in filter(method.covers, settings.radii):
+        if hits := method.within(reader, query, radius, bound_for(settings.c * radius), None):
             return hits[0]
-    return next(iter(scheme.exact(reader, query, 1, math.inf, None)), None)
+    return next(iter(method.exact(reader, query, 1, math.inf, None)), None)
 
 
 def match(reader: Reader, engine: Engine, point: Any, radius: Any) -> Hit | None:
@@ -131,4 +131,4 @@ def match(reader: Reader, engine: Engine, point: Any, radius: Any) -> Hit | None
     if not engine.has_shape:
         return None
     query = engine.metric.as_queries(engine.metric.encode([point])).data.tobytes()
-    return next(iter(engine.scheme.within(reader, query, radius, bound_for(radius), None)), None)
+    return next(iter(engine.method.within(reader, query, radius, bound_for(radius), None)), None)

@@ -6,7 +6,7 @@ from typing import Any
 from lshstore.common.settings import Settings
 from lshstore.storage import layout
 from lshstore.storage.tables import table_stats
-from lshstore.storage.write_set import Draft, Reader
+from lshstore.storage.write_set import Reader, WriteSet
 
 _WORTH_RECLAIMING = 1 << 20
 _OUTGROWN = 4  # times the size that the tables were planned for
@@ -14,11 +14,11 @@ _OUTGROWN = 4  # times the size that the tables were planned for
 
 def statistics(reader: Reader, settings: Settings) -> dict[str, Any]:
     """Sizes are those of the last commit."""
-    base, state = reader.base if isinstance(reader, Draft) else reader, reader.state
+    base, state = reader.base if isinstance(reader, WriteSet) else reader, reader.state
     sizes = [tree.pages * base.file.page_size for tree in base.trees]
     file_bytes = base.file.size
     table_bytes = sum(sizes[layout.PLACES :])
-    other_bytes = sizes[layout.FREE] + sizes[layout.FIELDS] + base.file.own_bytes()
+    other_bytes = sum(sizes[layout.FREE : layout.PLACES]) + base.file.own_bytes()
     # BLOBS holds both kinds of long record. Where points vary in length, most of it is theirs.
     point_bytes = sizes[layout.POINTS] + (0 if state.width else sizes[layout.BLOBS])
     label_bytes = sum(sizes[: layout.FREE]) - point_bytes
@@ -42,7 +42,7 @@ def statistics(reader: Reader, settings: Settings) -> dict[str, Any]:
         "r_max": settings.r_max,
         "success": _success(settings),
         "filterable": list(settings.filterable),
-        "format_version": layout.FORMAT_VERSION,
+        "format_version": state.format,
         "file_bytes": file_bytes,
         "table_bytes": table_bytes,
         "point_bytes": point_bytes,

@@ -1,4 +1,4 @@
-"""Inserts, deletes and new payloads. Each changes a draft, which its caller commits or drops."""
+"""Inserts, deletes and new payloads. Each changes a write set, which its caller commits or drops."""
 
 from collections.abc import Collection, Iterable
 from dataclasses import replace as with_changes
@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from lshstore.common import limits
-from lshstore.common.inputs import Beside
+from lshstore.common.inputs import ParallelColumn
 from lshstore.common.packed import Array, Packed
 from lshstore.common.payloads import NO_PAYLOAD, Id, pack_ids, pack_payload, plain_id, shown
 from lshstore.engine.core import Engine, configure
@@ -17,34 +17,40 @@ from lshstore.errors import DuplicateIdError, bad_row
 from lshstore.metrics.base import Block
 from lshstore.storage.records import fields, point_store
 from lshstore.storage.records.portions import portions
-from lshstore.storage.write_set import Draft
+from lshstore.storage.write_set import WriteSet
 
 
 def insert(
-    draft: Draft, engine: Engine, blocks: Iterable[Block], ids: Any, payloads: Any, replace: bool, filed: bool = True
+    writes: WriteSet,
+    engine: Engine,
+    blocks: Iterable[Block],
+    ids: Any,
+    payloads: Any,
+    replace: bool,
+    filed: bool = True,
 ) -> list[Id]:
     """Store points and, unless the caller will arrange the tables itself, file them."""
-    given_ids, given_payloads = Beside("ids", ids), Beside("payloads", payloads)
+    given_ids, given_payloads = ParallelColumn("ids", ids), ParallelColumn("payloads", payloads)
     inserted: list[Id] = []
     added: list[Array] = []
     for block in blocks:
         first, count = len(inserted), len(block)
         if not engine.has_shape:
-            engine = configure(draft, with_changes(engine.settings, dim=dim_of(engine, block)))
+            engine = configure(writes, with_changes(engine.settings, dim=dim_of(engine, block)))
         points = engine.metric.encode(block, first)
-        names = _claim(draft, engine, given_ids, count, first, replace, added)
-        added.append(store_points(draft, engine, names, points, _bodies(names, given_payloads.take(count), first)))
+        names = _claim(writes, engine, given_ids, count, first, replace, added)
+        added.append(store_points(writes, engine, names, points, _bodies(names, given_payloads.take(count), first)))
         inserted += names
     given_ids.finish()
     given_payloads.finish()
     if not (filed and added):
         return inserted
-    if is_due(engine, draft.state.points, len(inserted)):
-        arrange(draft, engine)
+    if is_due(engine, writes.state.points, len(inserted)):
+        arrange(writes, engine)
         return inserted
     for rows in added:
-        engine.scheme.add(draft, rows, points if len(added) == 1 else point_store.points_of(draft, rows))
-    engine.scheme.settle(draft)
+        engine.method.add(writes, rows, points if len(added) == 1 else point_store.points_of(writes, rows))
+    engine.method.settle(writes)
     return inserted
 
 
@@ -55,16 +61,16 @@ def dim_of(engine: Engine, block: Block) -> int:
     return dim
 
 
-def store_points(draft: Draft, engine: Engine, ids: list[Id], points: Packed, bodies: Packed) -> Array:
-    rows = point_store.add(draft, ids, points, bodies)
-    index_fields(draft, engine, rows, True)
+def store_points(writes: WriteSet, engine: Engine, ids: list[Id], points: Packed, bodies: Packed) -> Array:
+    rows = point_store.add(writes, ids, points, bodies)
+    index_fields(writes, engine, rows, True)
     return rows
 
 
-def index_fields(draft: Draft, engine: Engine, rows: Array, present: bool) -> None:
+def index_fields(writes: WriteSet, engine: Engine, rows: Array, present: bool) -> None:
     if engine.settings.filterable:  # from the stored payloads, so that the index sees what a scan of them would
-        for part in portions(draft, rows):
-            fields.update(draft, engine.settings.filterable, part, point_store.payloads_of(draft, part), present)
+        for part in portions(writes, rows):
+            fields.update(writes, engine.settings.filterable, part, point_store.payloads_of(writes, part), present)
 
 
 def _bodies(ids: list[Id], payloads: list[Any] | None, first: int) -> Packed:
@@ -79,11 +85,11 @@ def _bodies(ids: list[Id], payloads: list[Any] | None, first: int) -> Packed:
 
 
 def _claim(
-    draft: Draft, engine: Engine, ids: Beside, count: int, first: int, replace: bool, added: list[Array]
+    writes: WriteSet, engine: Engine, ids: ParallelColumn, count: int, first: int, replace: bool, added: list[Array]
 ) -> list[Id]:
     """An id for each point of a block, none of them in the index any more."""
     if (given := ids.take(count)) is None:
-        return _fresh_ids(draft, count, (), ())
+        return _fresh_ids(writes, count, (), ())
     places: dict[Id, int] = {}
     for row, value in enumerate(given, first):
         try:
@@ -93,29 +99,29 @@ def _claim(
         if id is not None and places.setdefault(id, row) != row:
             raise bad_row(row, f"has the id {shown(id)}, and so has an earlier one", DuplicateIdError)
     named = list(places)
-    rows = point_store.find(draft, named)
+    rows = point_store.find(writes, named)
     if (taken := rows >= 0).any():
         again = taken & np.isin(rows, np.concatenate(added)) if added else np.zeros_like(taken)
         if again.any() or not replace:
             id = named[(again if again.any() else taken).argmax()]
             why = "and so has an earlier one" if again.any() else "which is taken. Replace it, or choose another"
             raise bad_row(places[id], f"has the id {shown(id)}, {why}", DuplicateIdError)
-        _remove(draft, engine, np.sort(rows[taken]))
+        _remove(writes, engine, np.sort(rows[taken]))
     if len(named) == count:
         return named
-    fresh, rest = iter(_fresh_ids(draft, count - len(named), places, ids.numbers)), iter(named)
+    fresh, rest = iter(_fresh_ids(writes, count - len(named), places, ids.numbers)), iter(named)
     return [next(fresh if value is None else rest) for value in given]
 
 
-def _fresh_ids(draft: Draft, count: int, claimed: Collection[Id], later: Collection[Id]) -> list[Id]:
-    state, tried = draft.state, count
-    if not (claimed or later or point_store.may_hold(draft, state.next_id)):
+def _fresh_ids(writes: WriteSet, count: int, claimed: Collection[Id], later: Collection[Id]) -> list[Id]:
+    state, tried = writes.state, count
+    if not (claimed or later or point_store.may_hold(writes, state.next_id)):
         state.next_id += count
         return list(range(state.next_id - count, state.next_id))
     fresh: list[Id] = []
     while len(fresh) < count:
         numbers: list[Id] = list(range(state.next_id, state.next_id + tried))
-        free = (np.flatnonzero(point_store.find(draft, numbers) < 0) + state.next_id).tolist()
+        free = (np.flatnonzero(point_store.find(writes, numbers) < 0) + state.next_id).tolist()
         free = [id for id in free if id not in claimed and id not in later][: count - len(fresh)]
         fresh += free
         state.next_id = free[-1] + 1 if len(fresh) == count else state.next_id + tried
@@ -123,30 +129,30 @@ def _fresh_ids(draft: Draft, count: int, claimed: Collection[Id], later: Collect
     return fresh
 
 
-def delete(draft: Draft, engine: Engine, ids: list[Id], missing_ok: bool) -> None:
-    rows = rows_for(draft, ids, missing_ok)
+def delete(writes: WriteSet, engine: Engine, ids: list[Id], missing_ok: bool) -> None:
+    rows = rows_for(writes, ids, missing_ok)
     if len(rows := np.unique(rows[rows >= 0])):
-        due = bool(engine.settings.rotation) and is_due(engine, draft.state.points - len(rows), len(rows) // 2)
-        _remove(draft, engine, rows, filed=not due)
+        due = bool(engine.settings.rotation) and is_due(engine, writes.state.points - len(rows), len(rows) // 2)
+        _remove(writes, engine, rows, filed=not due)
         if due:
-            arrange(draft, engine)
+            arrange(writes, engine)
         else:
-            engine.scheme.settle(draft)
+            engine.method.settle(writes)
 
 
-def _remove(draft: Draft, engine: Engine, rows: Array, filed: bool = True) -> None:
-    step = point_store.block_rows(draft)
+def _remove(writes: WriteSet, engine: Engine, rows: Array, filed: bool = True) -> None:
+    step = point_store.block_rows(writes)
     for start in range(0, len(rows), step):
         part = rows[start : start + step]
         if filed:
-            engine.scheme.remove(draft, part)
-        index_fields(draft, engine, part, False)
-        point_store.remove(draft, part)
+            engine.method.remove(writes, part)
+        index_fields(writes, engine, part, False)
+        point_store.remove(writes, part)
 
 
-def set_payload(draft: Draft, engine: Engine, id: Id, payload: Any) -> None:
-    rows = rows_for(draft, [id])
-    body, point = _bodies([id], [payload], 0), point_store.points_of(draft, rows, checked=True)
-    index_fields(draft, engine, rows, False)
-    point_store.relabel(draft, rows, point, body)
-    index_fields(draft, engine, rows, True)
+def set_payload(writes: WriteSet, engine: Engine, id: Id, payload: Any) -> None:
+    rows = rows_for(writes, [id])
+    body, point = _bodies([id], [payload], 0), point_store.points_of(writes, rows, checked=True)
+    index_fields(writes, engine, rows, False)
+    point_store.relabel(writes, rows, point, body)
+    index_fields(writes, engine, rows, True)

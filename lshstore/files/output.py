@@ -35,25 +35,25 @@ def _whole(path: str) -> Iterator[IO[bytes]]:
     target = os.path.realpath(path)
     # A pipe or a device, such as /dev/null, must not be replaced by a file.
     direct = os.path.exists(path) and not os.path.isfile(path)
-    draft = path if direct else os.path.join(os.path.dirname(target), f".lshstore-{secrets.token_hex(6)}.part")
+    writes = path if direct else os.path.join(os.path.dirname(target), f".lshstore-{secrets.token_hex(6)}.part")
     try:
-        with open(draft, "wb" if direct else "x+b") as out:
+        with open(writes, "wb" if direct else "x+b") as out:
             yield out
             out.flush()
             if not direct:
                 os.fsync(out.fileno())
         if not direct:
             with suppress(FileNotFoundError):
-                shutil.copymode(target, draft)
-            os.replace(draft, target)
+                shutil.copymode(target, writes)
+            os.replace(writes, target)
     except OSError as error:
-        if isinstance(error, BrokenPipeError) or not error.strerror or error.filename not in (None, draft):
+        if isinstance(error, BrokenPipeError) or not error.strerror or error.filename not in (None, writes):
             raise
         raise StorageError(f"Cannot write {path}: {error.strerror}.") from None
     finally:
         if not direct:
             with suppress(OSError):
-                os.unlink(draft)
+                os.unlink(writes)
 
 
 class _Defused(io.RawIOBase):

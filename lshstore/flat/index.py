@@ -2,11 +2,11 @@
 
 import math
 from collections.abc import Iterator
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from lshstore.common.lazy import once
 from lshstore.common.limits import MAX_K
 from lshstore.common.packed import Array, Packed
 from lshstore.common.settings import Settings
@@ -15,7 +15,7 @@ from lshstore.metrics.base import Metric
 from lshstore.results import Hits
 from lshstore.storage.btree.pages import damaged
 from lshstore.storage.records import point_store
-from lshstore.storage.write_set import Draft, Reader
+from lshstore.storage.write_set import Reader, WriteSet
 
 SMALL = 4096  # points that are quicker to scan than to index
 NO_ROWS = np.empty(0, np.int64)
@@ -24,7 +24,7 @@ _NO_SPAN = np.zeros(3, np.int64)
 Pairs = tuple[Array, Array, Array]  # rows, greater rows, distances
 
 
-class Allowed:
+class RowBitmap:
     """The rows that a filter lets through. All of them are in use."""
 
     def __init__(self, mask: Array) -> None:
@@ -34,9 +34,9 @@ class Allowed:
         self._description = np.array((self.address, self.count))
         self.described: int = self._description.ctypes.data  # the address of those two
         self.spent = 0.0  # nanoseconds that preparing would have saved so far
-        self.prepared: Any = None  # what a scheme has worked out, for a filter that is used again
+        self.prepared: Any = None  # what an access method has worked out, for a filter that is used again
 
-    @cached_property
+    @once
     def rows(self) -> Array:
         return np.flatnonzero(np.unpackbits(self._bits, bitorder="little").view(bool))
 
@@ -52,19 +52,19 @@ def hits_of(reader: Reader, report: Array) -> Hits:
     return Hits(content)
 
 
-class Scheme:
+class FlatIndex:
     def __init__(self, settings: Settings, metric: Metric) -> None:
         self.settings, self.metric = settings, metric
 
     # Writing. `rows` ascend. The point store already has the points of `add`, and still has those of `remove`.
 
-    def add(self, draft: Draft, rows: Array, points: Packed) -> None:
+    def add(self, writes: WriteSet, rows: Array, points: Packed) -> None:
         pass
 
-    def remove(self, draft: Draft, rows: Array) -> None:
+    def remove(self, writes: WriteSet, rows: Array) -> None:
         pass
 
-    def settle(self, draft: Draft) -> None:
+    def settle(self, writes: WriteSet) -> None:
         """Upkeep, once a call's changes are all in the tables."""
 
     def problems(self, reader: Reader) -> Iterator[str]:
@@ -82,7 +82,7 @@ class Scheme:
         query: bytes,
         k: int,
         radius: float,
-        allowed: Allowed | None,
+        allowed: RowBitmap | None,
         start: int = 0,
         stop: int = -1,
     ) -> Hits:
@@ -90,17 +90,17 @@ class Scheme:
         span = np.array((start, rows if stop < 0 else stop, allowed.address if allowed else 0))
         return hits_of(reader, search_rows(reader.view(), self.metric.space, query, k, radius, NO_ROWS, span))
 
-    def exact(self, reader: Reader, query: bytes, k: int, radius: float, allowed: Allowed | None) -> Hits:
+    def exact(self, reader: Reader, query: bytes, k: int, radius: float, allowed: RowBitmap | None) -> Hits:
         """The `k` nearest within `radius`, for certain."""
         if allowed and 8 * allowed.count < reader.state.rows:
             return self.measure(reader, query, k, radius, allowed.rows)
         return self.scan(reader, query, k, radius, allowed)
 
-    def nearest(self, reader: Reader, query: bytes, k: int, recall: float, allowed: Allowed | None) -> Hits:
+    def nearest(self, reader: Reader, query: bytes, k: int, recall: float, allowed: RowBitmap | None) -> Hits:
         return self.exact(reader, query, k, math.inf, allowed)
 
     def nearest_many(
-        self, reader: Reader, queries: Packed, k: int, recall: float, allowed: Allowed | None, share: float = 1.0
+        self, reader: Reader, queries: Packed, k: int, recall: float, allowed: RowBitmap | None, share: float = 1.0
     ) -> list[Hits]:
         """`share` says that the answers will be merged with other shards', of whose points these are that share."""
         return [self.nearest(reader, query, k, recall, allowed) for query in queries.strings()]
@@ -110,7 +110,7 @@ class Scheme:
         return False
 
     def within(
-        self, reader: Reader, query: bytes, radius: float, bound: float, allowed: Allowed | None, one: bool = False
+        self, reader: Reader, query: bytes, radius: float, bound: float, allowed: RowBitmap | None, one: bool = False
     ) -> Hits:
         """Points within `bound`, with the promise for those within `radius`. With `one`, any one will do."""
         return self.exact(reader, query, 1 if one else MAX_K, bound, allowed)

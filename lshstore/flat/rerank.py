@@ -104,6 +104,24 @@ def offer(search: int, distance: float, row: int) -> None:
         write(search + 8 * BOUND, np.float64, distances[0])
 
 
+@inner
+def distinct(rows: Pointer, count: int) -> int:
+    """Drop repeats in place, keeping the order. Returns how many remain."""
+    size = 16
+    while size < 3 * count:
+        size *= 2
+    seen, kept = np.zeros(size, np.uint32), 0
+    for i in range(count):
+        mark = rows[i] + 1
+        slot = (rows[i] * 0x61C88647 >> 24) & (size - 1)
+        while seen[slot] and seen[slot] != mark:
+            slot = (slot + 1) & (size - 1)
+        rows[kept] = mark - 1
+        kept += seen[slot] == 0
+        seen[slot] = mark
+    return kept
+
+
 @inline
 def _fetch(place: int, size: int) -> None:
     for line in range(place & -CACHE_LINE, place + min(size, _PREFETCHED_BYTES), CACHE_LINE):

@@ -11,8 +11,9 @@ import lshstore
 from lshstore.common import registry
 from lshstore.common.payloads import plain_ids
 from lshstore.common.settings import real
+from lshstore.engine.handle import StrPath
 from lshstore.errors import IndexNotFoundError, InvalidInputError, UnknownIdError
-from lshstore.index import Index, StrPath, Where
+from lshstore.index import Index, Where, handle_of
 from lshstore.results import Hit, Hits, Item
 
 try:
@@ -48,7 +49,7 @@ class LSHStore(VectorStore):
     def __init__(self, path: StrPath, embedding: Embeddings, *, metric: str | None = None, **options: Any) -> None:
         if metric is None:
             with suppress(IndexNotFoundError), lshstore.open(path, readonly=True) as existing:
-                metric = existing._options()["metric"]
+                metric = handle_of(existing).settings().options()["metric"]
         self._metric = registry.choice("a metric for embeddings", metric or "cosine", _METRICS)
         self._index = lshstore.create(path, self._metric, **{"exist_ok": True, **options})
         self._embedding = embedding

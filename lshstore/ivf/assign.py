@@ -3,16 +3,15 @@
 import numpy as np
 
 from lshstore.common.packed import Array, Packed, runs_of
-from lshstore.engine.core import new_stamp
 from lshstore.ivf.quantizer import Directory
 from lshstore.ivf.rabitq import encode
 from lshstore.ivf.rotation import Embedding
 from lshstore.storage.btree.pages import damaged
-from lshstore.storage.layout import PLACES
+from lshstore.storage.layout import PLACES, new_stamp
 from lshstore.storage.records import columns
 from lshstore.storage.tables import cells
 from lshstore.storage.tables.cells import Cell
-from lshstore.storage.write_set import Draft, Reader
+from lshstore.storage.write_set import Reader, WriteSet
 
 
 def cell_size_for(points: int) -> int:
@@ -45,30 +44,30 @@ def places_of(reader: Reader, rows: Array) -> Array:
     return places
 
 
-def record_places(draft: Draft, rows: Array, places: Array) -> None:
+def record_places(writes: WriteSet, rows: Array, places: Array) -> None:
     if len(rows):
-        columns.write_records(draft, PLACES, rows, Packed.of_matrix(places.astype(np.uint32)), 4 * places.shape[1])
+        columns.write_records(writes, PLACES, rows, Packed.of_matrix(places.astype(np.uint32)), 4 * places.shape[1])
 
 
-def record_centres(draft: Draft, directory: Directory, moved: Array) -> None:
-    cells.write_centres(draft, directory.centres, directory.regions, moved)
-    draft.state.slots, draft.state.centres_stamp = len(directory.centres), new_stamp()
+def record_centres(writes: WriteSet, directory: Directory, moved: Array) -> None:
+    cells.write_centres(writes, directory.centres, directory.regions, moved)
+    writes.state.slots, writes.state.centres_stamp = len(directory.centres), new_stamp()
 
 
-def enter(draft: Draft, table: int, owners: Array, entries: Array, lengths: Array) -> list[int]:
+def enter(writes: WriteSet, table: int, owners: Array, entries: Array, lengths: Array) -> list[int]:
     """Add entries to their cells. Returns those that have just become crowded, or twice as crowded again."""
     order, crowded = np.argsort(owners, kind="stable"), []
-    limit = 2 * cell_size_for(draft.state.points)
+    limit = 2 * cell_size_for(writes.state.points)
     entries, radii = entries[order], lengths[order].tolist()
     for cell, start, stop in runs_of(owners[order]):
-        size = cells.append(draft, table, cell, Cell(entries[start:stop], max(radii[start:stop])))
+        size = cells.append(writes, table, cell, Cell(entries[start:stop], max(radii[start:stop])))
         if not table and (size // limit).bit_length() > ((size - stop + start) // limit).bit_length():
             crowded.append(cell)
     return crowded
 
 
-def withdraw(draft: Draft, table: int, owners: Array, rows: Array, words: int) -> None:
+def withdraw(writes: WriteSet, table: int, owners: Array, rows: Array, words: int) -> None:
     """Remove ascending rows from their cells."""
     order = np.argsort(owners, kind="stable")
     for cell, start, stop in runs_of(owners[order]):
-        cells.discard(draft, table, cell, rows[order[start:stop]], words)
+        cells.discard(writes, table, cell, rows[order[start:stop]], words)

@@ -11,7 +11,6 @@ import numpy as np
 
 from lshstore.common.packed import Array
 from lshstore.common.progress import report
-from lshstore.engine.core import new_stamp
 from lshstore.flat import rerank as m
 from lshstore.flat.rerank import begin, rank
 from lshstore.ivf import quantizer as d
@@ -29,8 +28,9 @@ from lshstore.native.threads import in_parts
 from lshstore.storage import layout
 from lshstore.storage.btree import view as v
 from lshstore.storage.btree.lookup import fields
+from lshstore.storage.layout import new_stamp
 from lshstore.storage.records import point_store
-from lshstore.storage.write_set import Draft, Reader
+from lshstore.storage.write_set import Reader, WriteSet
 
 QUERIES = 1200  # for a calibration from nothing
 FADING = 5  # a measurement's weight is exp(-FADING × the share of the points that have changed since)
@@ -170,15 +170,15 @@ def stored(reader: Reader) -> Any:
     return layout.unseal(reader.get(layout.LEARNED, _KEY), "its calibration")
 
 
-def calibrate(draft: Draft, directory: Directory, seed: int) -> None:
+def calibrate(writes: WriteSet, directory: Directory, seed: int) -> None:
     """Trace as many queries as keep the blend with the faded old ones as precise as QUERIES new ones."""
-    state, embedding = draft.state, directory.embedding
-    old = stored(draft) if state.calibration_stamp else None
+    state, embedding = writes.state, directory.embedding
+    old = stored(writes) if state.calibration_stamp else None
     weight = math.exp(-FADING * state.uncalibrated / state.points) if old else 0.0
     rng = np.random.default_rng([seed, state.points, state.serial])
-    rows = point_store.sample(draft, math.ceil(QUERIES * (1 - weight) / (1 + weight)), rng)
-    queries = embedding.metric.as_queries(point_store.points_of(draft, rows))
-    points, vectors, view = queries.matrix(), embedding.inputs(queries), draft.view(len(rows))
+    rows = point_store.sample(writes, math.ceil(QUERIES * (1 - weight) / (1 + weight)), rng)
+    queries = embedding.metric.as_queries(point_store.points_of(writes, rows))
+    points, vectors, view = queries.matrix(), embedding.inputs(queries), writes.view(len(rows))
     groups = cell_groups(view, directory.model)
 
     def part(a: int, b: int) -> tuple[Array, Array]:
@@ -186,6 +186,6 @@ def calibrate(draft: Draft, directory: Directory, seed: int) -> None:
         return trace(view, directory.model, groups, rows[a:b], points[a:b], vectors[a:b])
 
     traces = in_parts(part, len(rows), _TRACED_TOGETHER)
-    draft.verify()
-    draft.put(layout.LEARNED, _KEY, layout.seal(blended(old, weight, traces, len(rows))))
+    writes.verify()
+    writes.put(layout.LEARNED, _KEY, layout.seal(blended(old, weight, traces, len(rows))))
     state.uncalibrated, state.calibration_stamp = 0, new_stamp()

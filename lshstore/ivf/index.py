@@ -11,7 +11,7 @@ import numpy as np
 from lshstore.common.limits import MAX_K
 from lshstore.common.packed import Array, Packed
 from lshstore.common.settings import Settings
-from lshstore.flat.index import NO_ROWS, Allowed, Scheme, hits_of
+from lshstore.flat.index import NO_ROWS, FlatIndex, RowBitmap, hits_of
 from lshstore.ivf import assign, calibration, rebalance, subsets
 from lshstore.ivf.bounded_scan import CERTAIN, cell_groups, search_groups
 from lshstore.ivf.check import cell_problems
@@ -24,7 +24,7 @@ from lshstore.results import Hits
 from lshstore.storage import layout
 from lshstore.storage.records import point_store
 from lshstore.storage.tables import cells
-from lshstore.storage.write_set import Draft, Reader
+from lshstore.storage.write_set import Reader, WriteSet
 
 T = TypeVar("T")
 
@@ -44,7 +44,7 @@ def _recent(kept: dict[Any, T], stamp: Hashable, load: Callable[[], T]) -> T:
     return found
 
 
-class Adaptive(Scheme):
+class IvfIndex(FlatIndex):
     def __init__(self, settings: Settings, metric: Metric) -> None:
         super().__init__(settings, metric)
         self.embedding = Embedding(metric, **(settings.rotation or {}))
@@ -58,69 +58,69 @@ class Adaptive(Scheme):
             self._directories, stamp, lambda: Directory(self.embedding, *cells.read_centres(reader))
         )
 
-    def remember(self, draft: Draft, directory: Directory) -> None:
-        _recent(self._directories, draft.state.centres_stamp, lambda: directory)
+    def remember(self, writes: WriteSet, directory: Directory) -> None:
+        _recent(self._directories, writes.state.centres_stamp, lambda: directory)
 
-    def add(self, draft: Draft, rows: Array, points: Packed) -> None:
+    def add(self, writes: WriteSet, rows: Array, points: Packed) -> None:
         """A few points only wait: filing many together shares the work, and the pages that a commit must write."""
-        state = draft.state
+        state = writes.state
         if len(state.waiting) // 4 + len(rows) <= self._most_waiting:
             state.waiting += rows.astype(np.uint32).tobytes()
         else:
-            self._file(draft, rows, points)
+            self._file(writes, rows, points)
 
-    def _file(self, draft: Draft, rows: Array, points: Packed | None) -> None:
+    def _file(self, writes: WriteSet, rows: Array, points: Packed | None) -> None:
         """File the waiting rows, and `rows`."""
-        waited = len(draft.state.waiting) // 4
+        waited = len(writes.state.waiting) // 4
         if points is None or waited:
-            rows, draft.state.waiting = np.sort(np.concatenate([assign.waiting(draft), rows])), b""
-            points = point_store.points_of(draft, rows)
-        embedding, directory, crowded = self.embedding, self.directory(draft), []
+            rows, writes.state.waiting = np.sort(np.concatenate([assign.waiting(writes), rows])), b""
+            points = point_store.points_of(writes, rows)
+        embedding, directory, crowded = self.embedding, self.directory(writes), []
         vectors = embedding(points)
         places = directory.assign(vectors, embedding.tables)
-        assign.record_places(draft, rows, places)
+        assign.record_places(writes, rows, places)
         for table, owners in enumerate(places.T):
             entries, lengths = assign.entries_of(embedding, rows, points, vectors, directory.centres, owners)
-            crowded += assign.enter(draft, table, owners, entries, lengths)
-        self._count(draft, len(rows))
-        draft.state.untended -= waited - waited // rebalance.REVISITS  # a lone insert pays for one revisit
-        self._tend(draft, crowded)
+            crowded += assign.enter(writes, table, owners, entries, lengths)
+        self._count(writes, len(rows))
+        writes.state.untended -= waited - waited // rebalance.REVISITS  # a lone insert pays for one revisit
+        self._tend(writes, crowded)
 
-    def remove(self, draft: Draft, rows: Array) -> None:
-        if len(waiting := assign.waiting(draft)):
-            draft.state.waiting = waiting[~np.isin(waiting, rows)].astype(np.uint32).tobytes()
+    def remove(self, writes: WriteSet, rows: Array) -> None:
+        if len(waiting := assign.waiting(writes)):
+            writes.state.waiting = waiting[~np.isin(waiting, rows)].astype(np.uint32).tobytes()
             if not len(rows := rows[~np.isin(rows, waiting)]):
                 return
-        for table, owners in enumerate(assign.places_of(draft, rows).T):
-            assign.withdraw(draft, table, owners, rows, self.embedding.entry_words)
-        point_store.erase(draft, layout.PLACES, rows, 4 * self.embedding.tables)
-        self._count(draft, len(rows))
+        for table, owners in enumerate(assign.places_of(writes, rows).T):
+            assign.withdraw(writes, table, owners, rows, self.embedding.entry_words)
+        point_store.erase(writes, layout.PLACES, rows, 4 * self.embedding.tables)
+        self._count(writes, len(rows))
 
-    def _count(self, draft: Draft, changes: int) -> None:
-        draft.state.untended += changes
-        draft.state.uncalibrated += changes
+    def _count(self, writes: WriteSet, changes: int) -> None:
+        writes.state.untended += changes
+        writes.state.uncalibrated += changes
 
-    def _tend(self, draft: Draft, chosen: list[int]) -> None:
+    def _tend(self, writes: WriteSet, chosen: list[int]) -> None:
         tended: set[int] = set()
         for _ in range(_SPLIT_ROUNDS):
             if not chosen:
                 return
             tended.update(chosen)
-            directory, crowded = rebalance.tend(draft, self.directory(draft), chosen)
-            self.remember(draft, directory)
+            directory, crowded = rebalance.tend(writes, self.directory(writes), chosen)
+            self.remember(writes, directory)
             chosen = [cell for cell in crowded if cell not in tended]
 
-    def settle(self, draft: Draft) -> None:
-        state = draft.state
+    def settle(self, writes: WriteSet) -> None:
+        state = writes.state
         if state.untended >= rebalance.TEND_EVERY:
-            self._tend(draft, rebalance.in_rotation(draft, self.directory(draft)))
+            self._tend(writes, rebalance.in_rotation(writes, self.directory(writes)))
         if state.uncalibrated >= max(_CALIBRATE_EVERY * state.points, rebalance.TEND_EVERY):
-            self.calibrate(draft)
+            self.calibrate(writes)
 
-    def calibrate(self, draft: Draft) -> None:
-        if draft.state.waiting:  # they would count as missed
-            self._file(draft, NO_ROWS, None)
-        calibration.calibrate(draft, self.directory(draft), self.settings.seed or 0)
+    def calibrate(self, writes: WriteSet) -> None:
+        if writes.state.waiting:  # they would count as missed
+            self._file(writes, NO_ROWS, None)
+        calibration.calibrate(writes, self.directory(writes), self.settings.seed or 0)
 
     def problems(self, reader: Reader) -> Iterator[str]:
         calibration.stored(reader)
@@ -165,7 +165,7 @@ class Adaptive(Scheme):
             reader.memo["groups"] = directory, groups
         return hits_of(reader, search_groups(view, directory.model, query, vector, k, radius, allowed, groups, hope))
 
-    def exact(self, reader: Reader, query: bytes, k: int, radius: float, allowed: Allowed | None) -> Hits:
+    def exact(self, reader: Reader, query: bytes, k: int, radius: float, allowed: RowBitmap | None) -> Hits:
         if allowed and 32 * allowed.count < reader.state.rows:
             return super().exact(reader, query, k, radius, allowed)
         return self._sweep(reader, query, k, radius, allowed.address if allowed else 0, CERTAIN)
@@ -173,14 +173,14 @@ class Adaptive(Scheme):
     def _later(self, reader: Reader, query: bytes, row: int, bound: float) -> Hits:
         return self.exact(reader, query, MAX_K, bound, None)
 
-    def nearest(self, reader: Reader, query: bytes, k: int, recall: float, allowed: Allowed | None) -> Hits:
+    def nearest(self, reader: Reader, query: bytes, k: int, recall: float, allowed: RowBitmap | None) -> Hits:
         if allowed:
             return self._filtered(reader, query, k, recall, allowed)
         effort = self._effort(reader, k, recall)
         hits = effort and self._probe(reader, query, k, effort, 0)
         return self._sweep(reader, query, k, math.inf, 0, _hope_for(recall)) if hits is None else hits
 
-    def _filtered(self, reader: Reader, query: bytes, k: int, recall: float, allowed: Allowed) -> Hits:
+    def _filtered(self, reader: Reader, query: bytes, k: int, recall: float, allowed: RowBitmap) -> Hits:
         """Take the cheapest way. Once a filter's queries have lost as much as a subset costs, it gets one."""
         count, points, hope = allowed.count, reader.state.points, _hope_for(recall)
         if count <= max(_FEW, 4 * k):
@@ -207,7 +207,7 @@ class Adaptive(Scheme):
         return self._sweep(reader, query, k, math.inf, allowed.address, hope)
 
     def nearest_many(
-        self, reader: Reader, queries: Packed, k: int, recall: float, allowed: Allowed | None, share: float = 1.0
+        self, reader: Reader, queries: Packed, k: int, recall: float, allowed: RowBitmap | None, share: float = 1.0
     ) -> list[Hits]:
         # On average the k nearest of all have (k + 1) / 2 points as near, and this shard has its share of those.
         own_k = max(1, (k + 1) * share - 1)

@@ -6,7 +6,7 @@ import numpy as np
 
 from lshstore.common.packed import Array
 from lshstore.flat import rerank as m
-from lshstore.flat.rerank import begin, is_allowed, measure, report
+from lshstore.flat.rerank import begin, distinct, is_allowed, measure, report
 from lshstore.ivf import quantizer as d
 from lshstore.ivf import rabitq as s
 from lshstore.ivf import rotation as e
@@ -22,7 +22,6 @@ from lshstore.ivf.rabitq import (
     scanner,
 )
 from lshstore.ivf.rotation import embed
-from lshstore.lsh.buckets import distinct
 from lshstore.native.jit import inline, inner, kernel
 from lshstore.native.memory import Pointer, address, copy, keep, pointer, prefetch, read
 from lshstore.storage.btree import view as v

@@ -4,7 +4,7 @@ import numpy as np
 
 from lshstore.common.packed import Array
 from lshstore.flat import rerank as m
-from lshstore.flat.rerank import begin, is_allowed, measure, report
+from lshstore.flat.rerank import begin, distinct, is_allowed, measure, report
 from lshstore.flat.union_find import EQUAL, root, unite
 from lshstore.native.jit import inline, inner, kernel
 from lshstore.native.memory import CACHE_LINE, Pointer, address, call, copy, keep, pointer, prefetch, read
@@ -16,24 +16,6 @@ from lshstore.storage.tables.slots import entry_at, entry_of, later_part, row_bi
 
 _BUCKET = 2**HASH_BITS - 1
 _PAIRS_TOGETHER = 1 << 16
-
-
-@inner
-def distinct(rows: Pointer, count: int) -> int:
-    """Drop repeats in place, keeping the order. Returns how many remain."""
-    size = 16
-    while size < 3 * count:
-        size *= 2
-    seen, kept = np.zeros(size, np.uint32), 0
-    for i in range(count):
-        mark = rows[i] + 1
-        slot = (rows[i] * 0x61C88647 >> 24) & (size - 1)
-        while seen[slot] and seen[slot] != mark:
-            slot = (slot + 1) & (size - 1)
-        rows[kept] = mark - 1
-        kept += seen[slot] == 0
-        seen[slot] = mark
-    return kept
 
 
 @inline

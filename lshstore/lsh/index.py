@@ -12,7 +12,7 @@ from lshstore.common.packed import Array, Packed
 from lshstore.common.progress import report
 from lshstore.common.settings import Settings
 from lshstore.errors import CorruptIndexError
-from lshstore.flat.index import SMALL, Allowed, Pairs, Scheme, hits_of
+from lshstore.flat.index import SMALL, FlatIndex, Pairs, RowBitmap, hits_of
 from lshstore.lsh.buckets import join_buckets, search_buckets
 from lshstore.lsh.families.base import Family
 from lshstore.lsh.multiprobe import TopSearch
@@ -26,7 +26,7 @@ from lshstore.storage.layout import HASH_BITS
 from lshstore.storage.records import point_store
 from lshstore.storage.system.folders import scratch
 from lshstore.storage.tables import slots
-from lshstore.storage.write_set import Draft, Reader
+from lshstore.storage.write_set import Reader, WriteSet
 
 _BUCKETS_TOGETHER = 1 << 21
 _NO_GROUPS = np.empty((0, 2), np.uint32)
@@ -41,7 +41,7 @@ def _digest(buckets: Array, rows: Array) -> int:
     return total
 
 
-class Hashed(Scheme):
+class LshIndex(FlatIndex):
     def __init__(self, settings: Settings, metric: Metric) -> None:
         super().__init__(settings, metric)
         family = registry.family_class(settings.family_name)
@@ -58,31 +58,31 @@ class Hashed(Scheme):
         for rows in point_store.blocks(reader, min(point_store.block_rows(reader), _BUCKETS_TOGETHER // self.tables)):
             yield rows, self._buckets(point_store.points_of(reader, rows))
 
-    def fill(self, draft: Draft) -> None:
+    def fill(self, writes: WriteSet) -> None:
         """Load the empty tables from the point store."""
-        state, done = draft.state, 0
+        state, done = writes.state, 0
         state.tables, state.slots = self.tables, slots.slots_for(state.rows)
-        entries = scratch(draft.folder, (self.tables + 1, state.points), np.int64)
-        for rows, buckets in self._blocks(draft):
+        entries = scratch(writes.folder, (self.tables + 1, state.points), np.int64)
+        for rows, buckets in self._blocks(writes):
             entries[:-1, done : done + len(rows)], entries[-1, done : done + len(rows)] = buckets, rows
             done += len(rows)
             report("hashing", done, state.points)
         for table in range(self.tables if done else 0):
-            slots.fill(draft, table, entries[table], entries[-1])
+            slots.fill(writes, table, entries[table], entries[-1])
             report("writing tables", table + 1, self.tables)
 
-    def add(self, draft: Draft, rows: Array, points: Packed) -> None:
-        slots.grow(draft)
-        self._edit(slots.add, draft, rows, points)
+    def add(self, writes: WriteSet, rows: Array, points: Packed) -> None:
+        slots.grow(writes)
+        self._edit(slots.add, writes, rows, points)
 
-    def remove(self, draft: Draft, rows: Array) -> None:
-        self._edit(slots.remove, draft, rows, point_store.points_of(draft, rows))
+    def remove(self, writes: WriteSet, rows: Array) -> None:
+        self._edit(slots.remove, writes, rows, point_store.points_of(writes, rows))
 
-    def _edit(self, edit: slots.Edit, draft: Draft, rows: Array, points: Packed) -> None:
+    def _edit(self, edit: slots.Edit, writes: WriteSet, rows: Array, points: Packed) -> None:
         step = _BUCKETS_TOGETHER // self.tables
         for start in range(0, len(rows), step):
             for table, buckets in enumerate(self._buckets(points.part(start, start + step))):
-                edit(draft, table, buckets, rows[start : start + step])
+                edit(writes, table, buckets, rows[start : start + step])
 
     def problems(self, reader: Reader) -> Iterator[str]:
         implied = [0] * self.tables
@@ -105,7 +105,7 @@ class Hashed(Scheme):
         return bool(self._promised) and radius <= self._promised[-1]
 
     def within(
-        self, reader: Reader, query: bytes, radius: float, bound: float, allowed: Allowed | None, one: bool = False
+        self, reader: Reader, query: bytes, radius: float, bound: float, allowed: RowBitmap | None, one: bool = False
     ) -> Hits:
         if (rung := bisect_left(self._promised, radius)) == len(self._promised):
             return super().within(reader, query, radius, bound, allowed, one)
@@ -115,7 +115,7 @@ class Hashed(Scheme):
         space, bitmap = self.metric.space, allowed.address if allowed else 0
         return hits_of(reader, search_buckets(reader.view(), space, query, MAX_K, bound, bitmap, probes, one))
 
-    def nearest(self, reader: Reader, query: bytes, k: int, recall: float, allowed: Allowed | None) -> Hits:
+    def nearest(self, reader: Reader, query: bytes, k: int, recall: float, allowed: RowBitmap | None) -> Hits:
         matching = allowed.count if allowed else reader.state.points
         if matching <= SMALL or 4 * k > matching:
             return self.exact(reader, query, k, math.inf, allowed)

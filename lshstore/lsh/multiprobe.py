@@ -13,7 +13,7 @@ import numpy as np
 
 from lshstore.common.packed import Array
 from lshstore.flat import rerank as m
-from lshstore.flat.index import NO_ROWS, Allowed, Scheme, hits_of
+from lshstore.flat.index import NO_ROWS, FlatIndex, RowBitmap, hits_of
 from lshstore.lsh.buckets import candidates
 from lshstore.lsh.families.base import Family
 from lshstore.native.jit import kernel
@@ -48,9 +48,9 @@ def _search_more(
 
 class TopSearch:
     def __init__(
-        self, scheme: Scheme, reader: Reader, query: bytes, k: int, recall: float, allowed: Allowed | None
+        self, method: FlatIndex, reader: Reader, query: bytes, k: int, recall: float, allowed: RowBitmap | None
     ) -> None:
-        self.scheme, self.reader, self.query, self.k, self.allowed = scheme, reader, query, k, allowed
+        self.method, self.reader, self.query, self.k, self.allowed = method, reader, query, k, allowed
         self.may_miss, self.scan_may_miss = (max(1 - recall - margin, (1 - recall) / 2) for margin in _MARGINS)
         self.hits, self.probes = Hits._of([], (0, 0, 0, 0)), NO_ROWS
         self.asked: dict[Step, int] = {}  # how many tables
@@ -71,7 +71,7 @@ class TopSearch:
     def _one_misses(self, family: Family, adjacent: bool) -> Array:
         """For each hit, the chance that one table misses a point barely nearer, which alone could displace it."""
         if (family, adjacent) not in self._chances:
-            metric = self.scheme.metric
+            metric = self.method.metric
             nearer = metric.hashed_distances(self.query, np.maximum(self.hits.distances - metric.step, 0))
             self._chances[family, adjacent] = 1 - family.table_success_of(self.query, nearer, adjacent)
         return self._chances[family, adjacent]
@@ -107,13 +107,13 @@ class TopSearch:
             self.asked[family, adjacent] = done = upto
 
     def _measure(self) -> None:
-        view, space, bitmap = self.reader.view(), self.scheme.metric.space, self.allowed.address if self.allowed else 0
+        view, space, bitmap = self.reader.view(), self.method.metric.space, self.allowed.address if self.allowed else 0
         seen, best = self.hits.stats.candidates, self.hits._rows()
         self._take(hits_of(self.reader, _search_more(view, space, self.query, self.k, bitmap, self.probes, seen, best)))
 
     def _scan(self) -> Hits:
         """Scan a stretch of rows from a place that the query picks: any point is in it with the stretch's share."""
-        scheme, reader, query, k, rows = self.scheme, self.reader, self.query, self.k, self.reader.state.rows
+        method, reader, query, k, rows = self.method, self.reader, self.query, self.k, self.reader.state.rows
         start, done, searches = zlib.crc32(query) % rows, 0, [self.hits]
         while done < rows:
             upto = min(rows, 2 * done + rows // _FIRST_SHARE)
@@ -125,9 +125,9 @@ class TopSearch:
                 upto = min(upto, math.ceil(counts[min(math.ceil(_NEARLY * lacking), _SCAN_CHOICES - 1)]))
             bound = self.hits.distances[-1] if len(self.hits) == k else math.inf
             spans = ((start + done, start + upto), (max(0, start + done - rows), start + upto - rows))
-            parts = [scheme.scan(reader, query, k, bound, self.allowed, a, b) for a, b in spans if a < min(b, rows)]
+            parts = [method.scan(reader, query, k, bound, self.allowed, a, b) for a, b in spans if a < min(b, rows)]
             found = np.unique(np.concatenate([part._rows() for part in (self.hits, *parts)]))
-            self._take(scheme.measure(reader, query, k, math.inf, found))
+            self._take(method.measure(reader, query, k, math.inf, found))
             searches += parts
             done = upto
         return self.hits._with_stats(total_work(searches))

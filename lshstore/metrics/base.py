@@ -3,11 +3,11 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
 
+from lshstore.common.lazy import once
 from lshstore.common.packed import Array, Packed
 from lshstore.common.settings import Settings
 from lshstore.errors import InvalidInputError, bad_row
@@ -100,14 +100,14 @@ class Metric(ABC):
         """About how long fetching a point and measuring it takes, for planning."""
         return 40 + self.width / 12 if self.width else 700
 
-    @cached_property
+    @once
     def _space(self) -> tuple[Array, Array]:
         parameters, kind = self.parameters(), type(self)
         prepare = entry_point(kind.prepare, "f8(i8, i8, i8, i8)")
         distance = entry_point(kind.distance, "f8(i8, i8, i8, f8)")
         return np.array([prepare, distance, parameters.ctypes.data], np.int64), parameters
 
-    @cached_property
+    @once
     def space(self) -> int:
         return int(self._space[0].ctypes.data)
 

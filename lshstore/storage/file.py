@@ -1,4 +1,4 @@
-"""An index's data file, open in LMDB: making one, mapping one, and writing a draft into it."""
+"""An index's data file, open in LMDB: making one, mapping one, and writing a write set into it."""
 
 import ctypes
 import errno
@@ -20,7 +20,7 @@ from lshstore.storage.btree import open_checks
 from lshstore.storage.btree.pages import Meta, Pages, damaged
 from lshstore.storage.layout import State
 from lshstore.storage.system import forks
-from lshstore.storage.write_set import Changes, Draft
+from lshstore.storage.write_set import Changes, WriteSet
 
 if TYPE_CHECKING:
     from lshstore.storage.btree.audit import Guard
@@ -100,7 +100,7 @@ def make_file(folder: Path, settings: bytes, state: State) -> None:
         _environment(folder, map_size=2 * len(settings) + _LEAST_ROOM, sync=False, lock=False) as env,
         env.begin(write=True) as txn,
     ):
-        txn.put(layout.FORMAT_KEY, layout.seal(["lshstore", layout.FORMAT_VERSION]))
+        txn.put(layout.FORMAT_KEY, layout.seal(["lshstore", state.format]))
         txn.put(layout.SETTINGS_KEY, settings)
         txn.put(layout.STATE_KEY, layout.seal(state.fields()))
 
@@ -199,20 +199,20 @@ class MappedFile:
         with suppress(PermissionError):  # some file systems have no modes
             os.chmod(folder / layout.DATA_FILE, os.fstat(self._descriptor).st_mode & 0o777 | 0o200)
 
-    def room_for(self, draft: Draft) -> int:
-        """The bytes of map that writing `draft` may need, if there are not that many left; otherwise 0."""
-        needed = 2 * (draft.pending_bytes + len(draft.settings or b"")) + _LEAST_ROOM // 2
+    def room_for(self, writes: WriteSet) -> int:
+        """The bytes of map that writing `writes` may need, if there are not that many left; otherwise 0."""
+        needed = 2 * (writes.pending_bytes + len(writes.settings or b"")) + _LEAST_ROOM // 2
         size = self.size
-        needed += min(size, 4 * self.page_size * sum(map(len, draft.changes.values())))  # pages copied on write
+        needed += min(size, 4 * self.page_size * sum(map(len, writes.changes.values())))  # pages copied on write
         return needed if size + needed > self.map_size else 0
 
-    def commit(self, txn: Any, draft: Draft, publish: bool) -> None:
-        """Write the draft, emptying it as LMDB's copy grows. Unless it is published, the stored state stays."""
+    def commit(self, txn: Any, writes: WriteSet, publish: bool) -> None:
+        """Write the write set, emptying it as LMDB's copy grows. Unless it is published, the stored state stays."""
         if (guard := self._guard) is None:
             from lshstore.storage.btree.audit import Guard
 
             guard = self._guard = Guard(self.latest(), self.pages(), self.base)
-        state, opened = draft.state, {}
+        state, opened = writes.state, {}
 
         def handle(name: bytes) -> Any:
             if name not in self._handles and name not in opened:
@@ -224,19 +224,19 @@ class MappedFile:
                 guard.before_dropping(record, self)
                 txn.drop(handle(name), delete=False)
 
-        guard.before_editing(draft, self)
-        if publish and draft.settings:
+        guard.before_editing(writes, self)
+        if publish and writes.settings:
             idle = layout.side_prefix(1 - state.side)
             for name in [bytes(key) for key in txn.cursor().iternext(values=False) if key[:2] == idle]:
                 empty(name)
-        for db in draft.cleared:
+        for db in writes.cleared:
             empty(layout.database_name(db, state.side))
-        for db, changes in sorted(draft.changes.items()):
+        for db, changes in sorted(writes.changes.items()):
             if changes:
                 _apply(txn, handle(layout.database_name(db, state.side)), db, changes)
         if publish:
-            if draft.settings:
-                txn.put(layout.SETTINGS_KEY, draft.settings)
+            if writes.settings:
+                txn.put(layout.SETTINGS_KEY, writes.settings)
             state.serial += 1
             txn.put(layout.STATE_KEY, layout.seal(state.fields()))
         txn.commit()

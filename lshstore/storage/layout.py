@@ -1,9 +1,10 @@
-"""Format 1: the name of every database, and the shape of every key and value. docs/format.md spells it out.
+"""The file format: the name of every database, and the shape of every key and value. docs/format.md spells it out.
 
 Keys are big-endian, so that LMDB's byte order is their numeric order and bulk loads can append.
 Values are little-endian.
 """
 
+import secrets
 import zlib
 from dataclasses import dataclass
 from operator import attrgetter
@@ -13,9 +14,9 @@ import msgpack
 import numpy as np
 
 from lshstore.common.limits import MAX_TABLES
-from lshstore.errors import CorruptIndexError
+from lshstore.errors import CorruptIndexError, UnsupportedError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # of a new index. One of format 1 stays so until it is rebuilt.
 DATA_FILE = "data.mdb"
 
 # Records of LMDB's unnamed database, each sealed with a checksum.
@@ -24,8 +25,8 @@ STATE_KEY = b"state"
 SETTINGS_KEY = b"settings"
 
 # The named databases, by the number that code uses for them. Hash table t is TABLES + t.
-POINTS, LABELS, BLOBS, IDS, NAMES, FREE, FIELDS, PLACES, LEARNED, TABLES = range(10)
-_NAMES = ("points", "labels", "blobs", "ids", "names", "free", "fields", "places", "learned")
+POINTS, LABELS, BLOBS, IDS, NAMES, FREE, NOTES, FIELDS, PLACES, LEARNED, TABLES = range(11)
+_NAMES = ("points", "labels", "blobs", "ids", "names", "free", "notes", "fields", "places", "learned")
 MAX_DATABASES = TABLES + 2 * (MAX_TABLES + TABLES)
 
 Key = int | bytes
@@ -46,7 +47,7 @@ def key_bytes(db: int, key: Key) -> bytes:
 
 
 def key_number(db: int, key: bytes) -> Key:
-    return key if db == FIELDS else int.from_bytes(key)
+    return key if db in (NOTES, FIELDS) else int.from_bytes(key)
 
 
 # Most keys are a 32-bit number, then a 32-bit part that is 0 unless the value is in several pieces.
@@ -121,15 +122,26 @@ class State:
     uncalibrated: int = 0  # changes since the last calibration
     next_cell: int = 0  # where the rotation of tending goes on
     waiting: bytes = b""  # the rows, as uint32s, of points that are not in the cells yet
+    format: int = 1  # format 1 stores only the fields above
 
     def copy(self) -> "State":
         return State(*_state_fields(self))
 
     def fields(self) -> list[Any]:
-        return list(_state_fields(self))
+        return list(_state_fields(self)[: _FORMAT_1_FIELDS if self.format == 1 else None])
+
+    def require_format_2(self, feature: str) -> None:
+        """`feature` begins the sentence of the error, as in "A date in a payload"."""
+        if self.format == 1:
+            raise UnsupportedError(f"{feature} needs format 2, but this index has format 1. `rebuild` converts it.")
 
 
 _state_fields = attrgetter(*State.__slots__)
+_FORMAT_1_FIELDS = State.__slots__.index("format")
+
+
+def new_stamp() -> int:
+    return secrets.randbits(62) + 1
 
 
 _ARRAY = 1  # msgpack extension type: [dtype, shape, bytes]

@@ -23,7 +23,7 @@ from lshstore.storage.snapshot import Snapshot
 from lshstore.storage.system import forks
 from lshstore.storage.system.interrupts import guarded, unmasked
 from lshstore.storage.system.locks import Locks
-from lshstore.storage.write_set import Draft, Reader
+from lshstore.storage.write_set import Reader, WriteSet
 
 T = TypeVar("T")
 
@@ -81,7 +81,7 @@ class Store:
         self._writer = 0  # the thread that has the writer's lock
         self._txn: Any = None  # nothing is put in it before the commit
         self._unsynced = False
-        self.drafts: dict[int, tuple[object, Draft]] = {}  # the writing thread, if any: its handle and its draft
+        self.write_sets: dict[int, tuple[object, WriteSet]] = {}  # by the writing thread, with its handle
 
     def replaced(self, path: Path) -> bool:
         """Whether the file was deleted, and another made, behind this store's back."""
@@ -171,8 +171,8 @@ class Store:
             snapshot = self._snapshot = Snapshot(file, number, txn.get)
         return snapshot
 
-    def read(self, work: Callable[..., T], *arguments: Any) -> T:
-        """`work(snapshot, *arguments)` on the latest commit. No transaction outlives the call."""
+    def read(self, work: Callable[[Snapshot], T]) -> T:
+        """Run `work` on the latest commit. No transaction outlives the call."""
         call, readers = object(), self._readers
         while True:
             txn = None
@@ -183,7 +183,7 @@ class Store:
                     snapshot = self._snapshot
                     if snapshot is None or snapshot.transaction != txn.id():
                         snapshot = self._snapshot_of(file, txn, txn.id())
-                    return work(snapshot, *arguments)
+                    return work(snapshot)
             except _STALE:
                 pass
             except SystemError as error:
@@ -198,8 +198,10 @@ class Store:
                     txn.abort()
             self._reopen(file) if file else self._open()
 
-    def stream(self, steps: Callable[[Reader], Iterator[T]], draft: Draft | None) -> Generator[T | None, None, None]:
-        """Run `steps` on one snapshot, or on `draft` as it is now, holding it until they end or are closed.
+    def stream(
+        self, steps: Callable[[Reader], Iterator[T]], writes: WriteSet | None
+    ) -> Generator[T | None, None, None]:
+        """Run `steps` on one snapshot, or on `writes` as it is now, holding it until they end or are closed.
 
         It first yields None, once it has the snapshot.
         """
@@ -210,7 +212,7 @@ class Store:
             nonlocal txn
             txn = latest.file.env.begin(buffers=True)
             pins.add(txn)
-            return steps(draft.frozen() if draft else self._snapshot_of(latest.file, txn, txn.id()))
+            return steps(writes.frozen() if writes else self._snapshot_of(latest.file, txn, txn.id()))
 
         try:
             running = self.read(begin)
@@ -264,9 +266,9 @@ class Store:
                 self._txn = file.env.begin(write=True, buffers=True)
             return self._snapshot_of(file, self._txn, self._txn.id() - 1)
 
-    def _commit(self, draft: Draft, publish: bool = True) -> MappedFile:
+    def _commit(self, writes: WriteSet, publish: bool = True) -> MappedFile:
         file = self._open()
-        if room := file.room_for(draft):
+        if room := file.room_for(writes):
             txn, self._txn = self._txn, None
             txn.abort()
             file = self._reopen(file, room)
@@ -275,61 +277,61 @@ class Store:
         txn, self._txn = self._txn, None
         try:
             with translating(self.folder):
-                file.commit(txn, draft, publish)
+                file.commit(txn, writes, publish)
         finally:
             txn.abort()
         return file
 
-    def _publish(self, draft: Draft) -> None:
+    def _publish(self, writes: WriteSet) -> None:
         """Commit, and make the new snapshot while its pages are warm: the next call, read or write, needs it."""
-        changed = {db: list(changes) for db, changes in draft.changes.items()}
-        file, older = self._commit(draft), draft.base
-        if draft.cleared or draft.settings or draft.state.tables != older.state.tables:
+        changed = {db: list(changes) for db, changes in writes.changes.items()}
+        file, older = self._commit(writes), writes.base
+        if writes.cleared or writes.settings or writes.state.tables != older.state.tables:
             return
         with suppress(lmdb.Error), file.env.begin(buffers=True) as txn:  # the commit stands, whatever happens here
             if txn.id() == older.transaction + 1:
-                self._snapshot = older.successor(file, txn.get, draft.state.copy(), changed)
+                self._snapshot = older.successor(file, txn.get, writes.state.copy(), changed)
 
-    def _commit_piece(self, draft: Draft) -> None:
-        self._commit(draft, publish=False)
+    def _commit_piece(self, writes: WriteSet) -> None:
+        self._commit(writes, publish=False)
         base = self._begin()
-        draft.rebase(Snapshot(base.file, base.transaction, self._txn.get, draft.state.copy()))
+        writes.rebase(Snapshot(base.file, base.transaction, self._txn.get, writes.state.copy()))
 
     @guarded
-    def write(self, handle: object, sync: bool, in_pieces: bool = False) -> Iterator[Draft]:
-        """A draft that is committed if the block ends well. Inside another of the handle's, it undoes only itself.
+    def write(self, handle: object, sync: bool, in_pieces: bool = False) -> Iterator[WriteSet]:
+        """A write set that is committed if the block ends well. Inside another of the handle's, it undoes only itself.
 
-        `in_pieces` lets the draft's checkpoints commit it, all but its state: only for changes that readers
+        `in_pieces` lets the write set's checkpoints commit it, all but its state: only for changes that readers
         cannot reach through the old state.
         """
-        me, drafts = get_ident(), self.drafts
-        if me in drafts and drafts[me][0] is handle and not in_pieces:
-            draft = drafts[me][1]
-            depth = draft.depth
+        me, write_sets = get_ident(), self.write_sets
+        if me in write_sets and write_sets[me][0] is handle and not in_pieces:
+            writes = write_sets[me][1]
+            depth = writes.depth
             try:
-                draft.begin()
-                yield draft
-                draft.keep(depth)
+                writes.begin()
+                yield writes
+                writes.keep(depth)
             except BaseException:
-                draft.undo(depth)
+                writes.undo(depth)
                 raise
             return
         with self._writers_lock(sync):
             try:
-                draft = Draft(self._begin(), self._commit_piece if in_pieces else None)
-                drafts[me] = handle, draft
-                yield draft
-                if self.drafts is not drafts:
+                writes = WriteSet(self._begin(), self._commit_piece if in_pieces else None)
+                write_sets[me] = handle, writes
+                yield writes
+                if self.write_sets is not write_sets:
                     raise ClosedError("The process forked inside this transaction, which stays its parent's.")
-                draft.require_depth(0)
-                if draft.touched or in_pieces:  # the last piece may have left only the state to store
-                    self._publish(draft)
+                writes.require_depth(0)
+                if writes.touched or in_pieces:  # the last piece may have left only the state to store
+                    self._publish(writes)
                     if sync:
                         self.flush()
             finally:
-                if me in drafts:
-                    del drafts[me]
-                if self.drafts is drafts and self._txn is not None:
+                if me in write_sets:
+                    del write_sets[me]
+                if self.write_sets is write_sets and self._txn is not None:
                     txn, self._txn = self._txn, None
                     txn.commit()  # it is empty, and `abort` would wait for another thread's backup
 

@@ -26,8 +26,8 @@ _UNCHANGED: Any = object()
 _PIECE_BYTES = 24 << 20
 
 
-class _Block(NamedTuple):
-    """A draft as it was when a nested block began, and the values that the block has replaced."""
+class _Savepoint(NamedTuple):
+    """A write set as it was when a nested block began, and the values that the block has replaced."""
 
     state: State
     settings: bytes | None
@@ -40,10 +40,10 @@ def _overlaid(db: int) -> bool:
     return db <= layout.BLOBS or db == layout.PLACES or db >= layout.TABLES
 
 
-class Draft:
+class WriteSet:
     """It reads as a Snapshot does, and belongs to one thread at a time."""
 
-    def __init__(self, base: Snapshot, flush: Callable[["Draft"], None] | None = None) -> None:
+    def __init__(self, base: Snapshot, flush: Callable[["WriteSet"], None] | None = None) -> None:
         self.state = base.state.copy()
         self.settings: bytes | None = None  # sealed, once they have changed
         self.folder = base.folder
@@ -57,7 +57,7 @@ class Draft:
         self.cleared: set[int] = set()
         self.pending_bytes = 0
         self._memo: dict[Any, Any] = {}
-        self._blocks: list[_Block] = []
+        self._savepoints: list[_Savepoint] = []
         self._forget_view()
 
     @property
@@ -74,8 +74,8 @@ class Draft:
     def put(self, db: int, key: Key, value: bytes | None) -> None:
         """Set a value, or with None delete it."""
         changes = self.changes[db]
-        if self._blocks:
-            self._blocks[-1].log.setdefault((id(changes), key), (changes, changes.get(key, _UNCHANGED)))
+        if self._savepoints:
+            self._savepoints[-1].log.setdefault((id(changes), key), (changes, changes.get(key, _UNCHANGED)))
         changes[key] = value
         self.pending_bytes += 128 + len(value or b"")
         if self._overlay is not None and _overlaid(db):
@@ -120,22 +120,22 @@ class Draft:
     @property
     def depth(self) -> int:
         """How many nested blocks are open."""
-        return len(self._blocks)
+        return len(self._savepoints)
 
     def begin(self) -> None:
         """Open a nested block. `keep` or `undo` ends it, given the `depth` that was before it."""
-        self._blocks.append(_Block(self.state.copy(), self.settings, set(self.cleared), dict(self.changes), {}))
+        self._savepoints.append(_Savepoint(self.state.copy(), self.settings, set(self.cleared), dict(self.changes), {}))
 
     def keep(self, depth: int) -> None:
         self.require_depth(depth + 1)
         if depth:
-            for place, value in self._blocks[depth].log.items():
-                self._blocks[depth - 1].log.setdefault(place, value)
-        del self._blocks[depth:]
+            for place, value in self._savepoints[depth].log.items():
+                self._savepoints[depth - 1].log.setdefault(place, value)
+        del self._savepoints[depth:]
 
     def undo(self, depth: int) -> None:
         """The block is closed last, so that Ctrl-C cannot leave it half undone and yet fit to commit."""
-        for block in reversed(self._blocks[depth:]):
+        for block in reversed(self._savepoints[depth:]):
             self._memo = {}
             self._forget_view()
             self.state, self.settings, self.cleared = block.state, block.settings, block.cleared
@@ -145,15 +145,15 @@ class Draft:
                     changes.pop(key, None)
                 else:
                     changes[key] = value
-        del self._blocks[depth:]
+        del self._savepoints[depth:]
 
     def require_depth(self, depth: int) -> None:
-        if len(self._blocks) != depth:
+        if len(self._savepoints) != depth:
             raise StorageError("A block inside this transaction did not end before it. Nothing was changed.")
 
-    def frozen(self) -> "Draft":
+    def frozen(self) -> "WriteSet":
         """A copy that later changes leave alone."""
-        other = Draft(self.base)
+        other = WriteSet(self.base)
         other.state, other.settings, other.cleared = self.state.copy(), self.settings, set(self.cleared)
         other.changes.update((db, dict(changes)) for db, changes in self.changes.items())
         return other
@@ -206,4 +206,4 @@ class Draft:
             raise damaged()
 
 
-Reader = Snapshot | Draft
+Reader = Snapshot | WriteSet

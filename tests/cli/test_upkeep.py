@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import lshstore
+from lshstore.index import handle_of
 
 
 def contents(path):
@@ -69,12 +70,12 @@ def test_msgpack_is_lossless_and_carries_the_settings(run, error):
     with lshstore.create("a.lsh", "jaccard", r=0.3, shingle="word:2", filterable=["k"]) as index:
         payloads = [{1: b"\0"}, msgpack.Timestamp(5, 1), None]
         index.insert_many(["A text", {1, "1", b"1"}, "é"], [1, "1", -(2**63)], payloads)
-        settings = index._options()
+        settings = handle_of(index).settings().options()
     assert "cannot hold" in error("export a.lsh b.jsonl")
     assert os.listdir() == ["a.lsh"]
     run("build b.lsh -", stdin=run("export a.lsh - --format msgpack").stdout_bytes)
     with lshstore.open("b.lsh") as index:
-        assert index._options() == settings
+        assert handle_of(index).settings().options() == settings
     assert contents("b.lsh") == contents("a.lsh")
 
 

@@ -3,13 +3,14 @@ import pytest
 
 import lshstore
 from lshstore import DuplicateIdError, InvalidInputError, UnknownIdError
+from lshstore.index import handle_of
 
 
 def hash_functions(index):
     found = []
     for shard in index.stats()["by_shard"]:
         with lshstore.open(shard["path"], readonly=True) as one:
-            found.append(one._engine.settings)
+            found.append(handle_of(one).engine.settings)
     return found
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 import lshstore
 from lshstore.engine import build
+from lshstore.index import handle_of
 from tests.durability.support import contents, data_file
 
 KINDS = {
@@ -35,9 +36,9 @@ class Specimen:
             index.delete_many(ids[100:140])
             index.set_payload(0, "the last commit")
             self.contents, self.answers = contents(index), self._answers(index)
-            self.page_size = index._store._file.page_size
-            self.roots = [tree.root for tree in index._store._snapshot.trees]
-            self.main_root = index._store._file.latest().main.root
+            self.page_size = handle_of(index).store._file.page_size
+            self.roots = [tree.root for tree in handle_of(index).store._snapshot.trees]
+            self.main_root = handle_of(index).store._file.latest().main.root
         self.doomed = ids[200:500]
         self.bytes = data_file(folder / "sound").read_bytes()
 

@@ -4,6 +4,7 @@ import signal
 import pytest
 
 import lshstore
+from lshstore.index import handle_of
 from lshstore.storage.file import MappedFile
 from tests.durability.support import HASHED, Child, contents, points
 from tools import crash
@@ -67,13 +68,13 @@ def test_a_compaction_killed_around_its_swap_leaves_one_whole_file(index, path, 
 
 
 def test_a_build_killed_just_before_its_end_leaves_no_index_and_can_be_run_again(path):
-    def build():
+    def make():
         return build.build(path, batches=[(points(100), None, None)], **HASHED)
 
-    assert dies_at(os, "rename", 0, build)
+    assert dies_at(os, "rename", 0, make)
     with pytest.raises(lshstore.IndexNotFoundError):
         lshstore.open(path)
-    assert build() == 100
+    assert make() == 100
 
 
 def test_a_killed_backup_leaves_no_index(index, tmp_path):
@@ -87,5 +88,5 @@ def test_a_syncing_handle_commits_to_disk_whatever_else_is_open(index, path, fir
     index.close()
     with lshstore.open(path, sync=first_sync) as first, lshstore.open(path) as second:
         second.insert(points(1)[0])
-        flags = first._store._file.env.flags()
+        flags = handle_of(first).store._file.env.flags()
         assert (flags["sync"], flags["metasync"], flags["writemap"]) == (True, True, False)

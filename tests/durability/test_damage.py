@@ -181,8 +181,8 @@ def test_a_list_of_free_rows_of_the_wrong_size_is_damage(specimen):
 
 
 def test_a_newer_format_is_refused_as_such(specimen):
-    path = rewritten(specimen, lambda cursor: cursor.put(b"format", layout.seal(["lshstore", 2])))
-    with pytest.raises(lshstore.FormatVersionError, match=r"format 2.*Upgrade"):
+    path = rewritten(specimen, lambda cursor: cursor.put(b"format", layout.seal(["lshstore", 3])))
+    with pytest.raises(lshstore.FormatVersionError, match=r"format 3.*Upgrade"):
         lshstore.open(path)
 
 

@@ -159,7 +159,7 @@ def churn(index, commits=60):
 
 def test_a_fork_leaves_the_parents_iterator_its_snapshot(index):
     index.insert_many(points(300))
-    before, items = contents(index), index._items()
+    before, items = contents(index), index.items()
     found = [next(items)]
 
     def child():

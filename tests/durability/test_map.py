@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import lshstore
+from lshstore.index import handle_of
 from tests.durability.support import data_file, in_child, limited, points
 
 
@@ -16,7 +17,7 @@ def test_an_index_works_and_grows_under_a_limit_on_address_space(index, path):
         used = int(Path("/proc/self/statm").read_text().split()[0]) * resource.getpagesize()
         with limited(resource.RLIMIT_AS, used + (200 << 20)):
             assert len(index) == 300
-            first = index._store._file.map_size
+            first = handle_of(index).store._file.map_size
             while data_file(path).stat().st_size <= first and len(index) < 312:
                 index.insert(points(1)[0], payload=bytes(4 << 20))
             assert index.check() == []
@@ -47,7 +48,7 @@ def test_a_file_outgrows_its_map_while_threads_read(small_map, index):
             wrong.append(error)
 
     readers = [threading.Thread(target=read, daemon=True) for _ in range(2)]
-    first = index._store._file.map_size
+    first = handle_of(index).store._file.map_size
     for reader in readers:
         reader.start()
     grow(index)
@@ -55,7 +56,7 @@ def test_a_file_outgrows_its_map_while_threads_read(small_map, index):
     for reader in readers:
         reader.join()
     assert not wrong
-    assert index._store._file.map_size > 4 * first
+    assert handle_of(index).store._file.map_size > 4 * first
 
 
 @pytest.mark.parametrize("next_call", [len, lambda index: index.insert(points(1)[0]), lshstore.Index.check])
@@ -66,7 +67,7 @@ def test_a_handle_follows_a_file_that_another_process_has_grown_past_its_map(sma
 
 
 def test_an_open_iterator_keeps_the_map_in_place_and_finishes(small_map, index):
-    items = index._items()
+    items = index.items()
     next(items)
     in_child(grow, index)
     with pytest.raises(lshstore.IndexBusyError, match="iterator"):

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 import lshstore
+from lshstore.index import handle_of
 
 
 def work(index, queries):
@@ -67,7 +68,7 @@ def test_equal_points_share_a_cell_whose_values_stay_bounded(make_index, cluster
     assert index.query(points[0], 50).distances.max() == 0
     with index.transaction():
         index.insert(points[0])
-        assert index._draft().pending_bytes < 64 << 10
+        assert handle_of(index).write_set().pending_bytes < 64 << 10
 
 
 def test_a_rollback_forgets_the_cells_that_it_split(make_index, clustered):
@@ -94,7 +95,7 @@ def test_points_that_wait_to_be_filed_are_found_filtered_and_removed(make_index,
         if id % 7 == 0:
             index.delete(id)
             assert id not in index.query(points[id]).ids
-    assert index._read(lambda reader, _: reader.state.waiting) and index.check() == []
+    assert handle_of(index).read(lambda reader, _: reader.state.waiting) and index.check() == []
     for _ in range(30):  # a filter that is used again gets a subset of its own
         assert index.query(points[6199], where={"n": 9}).ids[0] == 6199
         assert {hit.payload["n"] for hit in index.query(points[6199], where={"n": 8})} == {8}

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 import lshstore
+from lshstore.index import handle_of
 
 QUERIES = 500
 
@@ -116,7 +117,9 @@ def test_a_reopened_index_gives_the_same_answers(make_index, clustered):
     answers = index.query_many(points[:50])
     index.backup(copy := index.path.with_name("copy"))
     with lshstore.open(copy) as other:
-        other._engine = type(index._engine)(index._engine.settings, index._engine.stamp)  # nothing cached
+        handle_of(other).engine = type(handle_of(index).engine)(
+            handle_of(index).engine.settings, handle_of(index).engine.stamp
+        )  # nothing cached
         assert other.query_many(points[:50]) == answers
 
 

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import lshstore
+from lshstore.index import handle_of
 from tests.lsh.sampling import SIGMAS, tolerance
 from tools.theory.instances import CASES, SPACES, clustered
 
@@ -13,7 +14,7 @@ EUCLIDEAN = [family for metric, family in CASES if metric == "euclidean"]
 
 def family_of(index):
     with lshstore.open(index.path, readonly=True) as fresh:
-        return fresh._engine.scheme.rungs[0]
+        return handle_of(fresh).engine.method.rungs[0]
 
 
 def kept(found, delta=DELTA):

@@ -21,14 +21,14 @@ def new_key(db, rng):
 
 
 def edit(store, db, model, rng, puts, deletes):
-    with store.write(store, sync=False) as draft:
+    with store.write(store, sync=False) as writes:
         old = list(model)
         for i in rng.permutation(len(old))[:deletes]:
-            draft.put(db, old[i], None)
+            writes.put(db, old[i], None)
             del model[old[i]]
         for _ in range(puts):
             model[key := new_key(db, rng)] = rng.bytes(4 if db == NAMES else rng.choice(SIZES))
-            draft.put(db, key, model[key])
+            writes.put(db, key, model[key])
 
 
 @pytest.mark.parametrize("db", [BLOBS, NAMES, FIELDS])
@@ -79,8 +79,8 @@ def test_a_file_whose_last_pages_were_freed_unwritten_is_sound(store, tmp_path):
     def unwritten(snapshot):
         return (snapshot.file.latest().last_page + 1) * snapshot.file.page_size - snapshot.file.size
 
-    with store.write(store, sync=False) as draft:
-        draft.put(BLOBS, 0, b"")
+    with store.write(store, sync=False) as writes:
+        writes.put(BLOBS, 0, b"")
     file = store._file
     for _ in range(4):  # until LMDB has a free list to put the pages on
         with file.env.begin(write=True, db=file._handles[b"blobs"]) as txn:

@@ -1,6 +1,7 @@
-"""A draft and its nested blocks, against a dict."""
+"""A write set and its nested blocks, against a dict."""
 
 from contextlib import suppress
+from functools import partial
 
 import numpy as np
 import pytest
@@ -32,25 +33,25 @@ def agree(reader, model):
 def block(store, model, rng, depth):
     """Random changes and inner blocks, kept or undone. Returns the model after them."""
     changed = dict(model)
-    with suppress(Undo), store.write(store, sync=False) as draft:
+    with suppress(Undo), store.write(store, sync=False) as writes:
         for choice in rng.random(8):
             db, key = (BLOBS, PLACES)[rng.integers(2)], KEYS[rng.integers(len(KEYS))]
             if choice < 0.45:
                 changed[db, key], changed["next_id"] = rng.bytes(WIDTH), changed["next_id"] + 1
-                draft.put(db, key, changed[db, key])
-                draft.state.next_id += 1
+                writes.put(db, key, changed[db, key])
+                writes.state.next_id += 1
             elif choice < 0.7:
                 changed.pop((db, key), None)
-                draft.put(db, key, None)
+                writes.put(db, key, None)
             elif choice < 0.73:
                 changed = {place: value for place, value in changed.items() if place[0] != PLACES}
-                draft.clear(PLACES)
+                writes.clear(PLACES)
             elif depth < 3:
-                frozen, before = draft.frozen(), changed
+                frozen, before = writes.frozen(), changed
                 changed = block(store, changed, rng, depth + 1)
                 agree(frozen, before)
             if rng.random() < 0.5:  # not always, so that changes also pile up unseen by kernels
-                agree(draft, changed)
+                agree(writes, changed)
         if rng.random() < 0.35:
             raise Undo
         model = changed
@@ -62,7 +63,7 @@ def test_nested_blocks_keep_or_undo_exactly_their_own_changes(store, rng):
     model = {"next_id": 0}
     for _ in range(20):
         model = block(store, model, rng, 0)
-        store.read(agree, model)
+        store.read(partial(agree, model=model))
     assert len(model) > 10
 
 
@@ -75,10 +76,10 @@ def test_a_transaction_that_ends_before_a_block_inside_it_commits_nothing(store)
 
 def test_pieces_leave_the_state_to_the_end_even_if_nothing_follows_the_last(store, monkeypatch):
     monkeypatch.setattr("lshstore.storage.write_set._PIECE_BYTES", 0)
-    with store.write(store, sync=False, in_pieces=True) as draft:
-        draft.state.next_id = 7
-        draft.put(BLOBS, 0, b"value")
-        draft.checkpoint()
+    with store.write(store, sync=False, in_pieces=True) as writes:
+        writes.state.next_id = 7
+        writes.put(BLOBS, 0, b"value")
+        writes.checkpoint()
         assert store.read(lambda snapshot: (snapshot.state.next_id, snapshot.get(BLOBS, 0))) == (0, b"value")
     assert store.read(lambda snapshot: snapshot.state.next_id) == 7
 
@@ -88,16 +89,16 @@ def test_addresses_kept_across_commits_lead_to_the_current_values(store, rng):
     widths, model = rng.integers(1, 100, 40 * RUN), {}
     rows = np.arange(len(widths))
 
-    def put(draft, chosen):
+    def put(writes, chosen):
         model.update({row: rng.bytes(widths[row] // (1 + row // RUN % 4)) for row in chosen.tolist()})
-        write_records(draft, LABELS, chosen, Packed.of_strings([model[row] for row in chosen.tolist()]))
+        write_records(writes, LABELS, chosen, Packed.of_strings([model[row] for row in chosen.tolist()]))
 
-    with store.write(store, sync=False) as draft:
-        draft.state.rows = len(rows)
-        put(draft, rows)
+    with store.write(store, sync=False) as writes:
+        writes.state.rows = len(rows)
+        put(writes, rows)
     for turn in range(60):
-        assert store.read(read_records, LABELS, rows).strings() == [model[row] for row in rows]
-        with store.write(store, sync=False) as draft:
-            put(draft, np.sort(rng.choice(rows, 3, replace=False)))
+        assert store.read(partial(read_records, db=LABELS, rows=rows)).strings() == [model[row] for row in rows]
+        with store.write(store, sync=False) as writes:
+            put(writes, np.sort(rng.choice(rows, 3, replace=False)))
         kept = store.read(lambda snapshot: np.count_nonzero(snapshot.memo["addresses"]))
         assert 0 < kept < 40, turn

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from tools.make_datasets import shingle_matrix
+from tools.bench.make_datasets import shingle_matrix
 
 SIMILARITY = 0.6
 # A similarity of exactly 3 in 5 counts, however it is rounded.

@@ -7,10 +7,11 @@ import numpy as np
 from lshstore.common import registry
 from lshstore.common.packed import Array
 from lshstore.common.settings import checked
-from lshstore.engine.core import Engine, new_stamp
+from lshstore.engine.core import Engine
 from lshstore.lsh import planner
 from lshstore.lsh.families.base import GUESSED_RADII, Family
 from lshstore.lsh.families.universal import BITS
+from lshstore.storage.layout import new_stamp
 
 _INSIDE = 1 - 1e-4  # so that rounding to float32 leaves a point within its distance
 _MEMBERS = 100

@@ -21,14 +21,15 @@ def add(index_path: str, files: tuple[str, ...], replace: bool, file_options: di
       lshstore add notes.lsh today.jsonl --replace
     """
     from lshstore.files.feed import Feed
+    from lshstore.index import handle_of
 
     with terminal.working(), lshstore.open(index_path) as index:
-        settings = index._options()
+        settings = handle_of(index).settings().options()
         reading = options.reading(file_options, fields=settings["filterable"]).under(
             settings["metric"], settings["dim"]
         )
         # What a CSV file leaves open follows the index: whether 12 is a text, and whether `title` is `Title`.
-        first = next(index._items(), None)
+        first = next(index.items(), None)
         if first and isinstance(first.id, str):
             reading.ids_look = "str"
         if first and isinstance(first.payload, dict):

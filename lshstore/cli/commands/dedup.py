@@ -96,7 +96,9 @@ def _memory(path: str | None) -> Any:
 
 def _settled(given: dict[str, Any], similarity: float | None, memory: "lshstore.Index | None") -> dict[str, Any]:
     """The settings for comparing this file's rows: the user's, and else those that the index was made with."""
-    held = {} if memory is None else memory._options()
+    from lshstore.index import handle_of
+
+    held = {} if memory is None else handle_of(memory).settings().options()
     metric = given.get("metric") or held.get("metric") or "jaccard"
     given = options.loaded(given, metric, held.get("dim"))
     if similarity is not None:

@@ -16,7 +16,7 @@ def delete(index_path: str, typed: tuple[str, ...], id_type: str | None, missing
 
     \b
     Example:
-      lshstore delete notes.lsh 17 draft-2
+      lshstore delete notes.lsh 17 write set-2
     """
     with terminal.working(), lshstore.open(index_path) as index:
         wanted = list(dict.fromkeys(ids.resolve(index, typed, id_type)))

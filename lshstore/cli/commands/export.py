@@ -27,6 +27,7 @@ def export(index_path: str, file: str, form: str | None) -> None:
     """
     from lshstore.files import export as writers
     from lshstore.files.output import writing
+    from lshstore.index import handle_of
 
     # On standard output, JSON is one object a line, as for every command.
     form = "jsonl" if form == "json" and file == "-" else form or writers.format_of(file)
@@ -37,7 +38,7 @@ def export(index_path: str, file: str, form: str | None) -> None:
     def counted(index: lshstore.Index) -> Iterator[Any]:
         nonlocal done
         total = len(index)
-        for done, item in enumerate(index._items(), 1):
+        for done, item in enumerate(index.items(), 1):
             if not done % 1024:
                 progress.report("exporting", done, total)
             yield item
@@ -47,5 +48,5 @@ def export(index_path: str, file: str, form: str | None) -> None:
         lshstore.open(index_path, readonly=True) as index,
         writing(file) as out,
     ):
-        writers.write(out, form, index._options(), counted(index))
+        writers.write(out, form, handle_of(index).settings().options(), counted(index))
     terminal.say(f"Exported {terminal.count(done, 'point')}.")

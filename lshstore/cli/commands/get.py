@@ -19,8 +19,10 @@ def get(index_path: str, typed: tuple[str, ...], id_type: str | None, form: str)
     Example:
       lshstore get notes.lsh 17 --format json
     """
+    from lshstore.index import handle_of
+
     with terminal.working(prints_results=True), lshstore.open(index_path, readonly=True) as index:
-        bits = index._options()["metric"] == "hamming"
+        bits = handle_of(index).settings().options()["metric"] == "hamming"
         items = index.get_many(ids.resolve(index, typed, id_type))
     rows = ((item.id, escaping.plain_point(item.point, bits=bits), item.payload) for item in items)
     results.write(form, ("id", "point", "payload"), rows)

@@ -18,8 +18,10 @@ def rebuild(index_path: str, settings: dict[str, Any]) -> None:
     Example:
       lshstore rebuild seen.lsh --r 8 --delta 0.01
     """
+    from lshstore.index import handle_of
+
     with terminal.working(), lshstore.open(index_path) as index:
-        held = index._options()
+        held = handle_of(index).settings().options()
         index.rebuild(**options.loaded(settings, held["metric"], held["dim"]))
         found = index.stats()
     tables = terminal.count(found["tables"], f"{found['family']} table")

@@ -2,11 +2,11 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
-from functools import cached_property
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
+from lshstore.common.lazy import once
 from lshstore.common.packed import Array, Packed
 from lshstore.lsh.families import universal
 from lshstore.metrics.base import Metric
@@ -119,11 +119,11 @@ class Family(ABC):
             return self._buckets(points)
         return np.concatenate(in_parts(lambda a, b: self._buckets(points.part(a, b)), points.size, self._part))
 
-    @cached_property
+    @once
     def _part(self) -> int:
         return int(_NS_IN_PART / (self.tables * (self.table_ns(np.array(self.hashes)) + 2 * self.hashes))) // 4 + 1
 
-    @cached_property
+    @once
     def _table_numbers(self) -> Array:
         return np.arange(self.tables, dtype=np.int64) << universal.BITS
 

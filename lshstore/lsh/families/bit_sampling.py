@@ -1,9 +1,8 @@
 """Bit sampling (Indyk and Motwani, 1998): a hash is one coordinate, drawn with replacement."""
 
-from functools import cached_property
-
 import numpy as np
 
+from lshstore.common.lazy import once
 from lshstore.common.packed import Array, Packed
 from lshstore.lsh.families import universal
 from lshstore.lsh.families.base import Family
@@ -67,7 +66,7 @@ class BitSampling(Family):
         positions = rng.integers(0, self.metric.dim, (tables, hashes), np.uint32)
         return {"positions": positions, "universal": universal.draw(rng, self._words)}
 
-    @cached_property
+    @once
     def _masks(self) -> Array:
         positions = self.arrays["positions"]
         masks = np.zeros((self.tables, 4 * self._words), np.uint8)

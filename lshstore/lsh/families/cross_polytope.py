@@ -4,11 +4,11 @@ It reads the first `axes` coordinates: the fewer, the coarser the hash. Euclidea
 """
 
 from collections.abc import Iterable
-from functools import cached_property
 from typing import Self
 
 import numpy as np
 
+from lshstore.common.lazy import once
 from lshstore.common.packed import Array, Packed
 from lshstore.lsh.families import sphere_lift, universal
 from lshstore.lsh.families.base import GUESSED_RADII, Family, multiples
@@ -144,7 +144,7 @@ class CrossPolytope(Family):
         shape = (tables * hashes + 1, hadamard.ROUNDS, _size(self.metric) // 8)
         return {"signs": rng.integers(0, 256, shape, np.uint8)}
 
-    @cached_property
+    @once
     def _functions(self) -> tuple[Array, float, Array, int]:
         signs = 1 - 2 * np.unpackbits(self.arrays["signs"], axis=2).astype(np.float32)
         centre = self.arrays.get("centre", np.zeros(self.metric.dim))

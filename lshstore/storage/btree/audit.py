@@ -13,7 +13,7 @@ from lshstore.storage import layout
 from lshstore.storage.btree import verify
 from lshstore.storage.btree.open_checks import RECORDS, free_pages
 from lshstore.storage.btree.pages import MAX_DEPTH, NAMED, NO_ROOT, Meta, Pages, Tree
-from lshstore.storage.write_set import Draft
+from lshstore.storage.write_set import WriteSet
 
 if TYPE_CHECKING:
     from lshstore.storage.file import MappedFile
@@ -96,14 +96,14 @@ class Guard:
             if _tree_problem(Tree.parse(record), verify.PLAIN, file.base, file.page_size, used):
                 raise _refusal()
 
-    def before_editing(self, draft: Draft, file: "MappedFile") -> None:
+    def before_editing(self, writes: WriteSet, file: "MappedFile") -> None:
         if self._all_checked:
             return
         paths: list[int] = []
         keys: list[bytes] = []
-        base, size = draft.base, 0
-        for db, changes in draft.changes.items():
-            if base.has(db) and db not in draft.cleared:
+        base, size = writes.base, 0
+        for db, changes in writes.changes.items():
+            if base.has(db) and db not in writes.cleared:
                 tree = base.trees[db]
                 for key in (_LAST_KEY, *changes):
                     keys.append(key := layout.key_bytes(db, key))

@@ -114,10 +114,10 @@ def _require_format(folder: Path, record: bytes | None) -> None:
         raise CorruptIndexError(f"{error} Or {folder} is not an lshstore index.") from None
     if not isinstance(found, list) or len(found) < 2 or found[0] != "lshstore":
         raise _foreign(folder)
-    if found[1] != layout.FORMAT_VERSION:
+    if found[1] not in (1, layout.FORMAT_VERSION):
         raise FormatVersionError(
             f"The index at {folder} has format {found[1]}, but this release of lshstore reads "
-            f"format {layout.FORMAT_VERSION}. Upgrade lshstore."
+            f"up to format {layout.FORMAT_VERSION}. Upgrade lshstore."
         )
 
 

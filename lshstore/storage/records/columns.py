@@ -27,7 +27,7 @@ from lshstore.storage.layout import (
     SPILLED,
 )
 from lshstore.storage.snapshot import rows_in_run
-from lshstore.storage.write_set import Draft, Reader
+from lshstore.storage.write_set import Reader, WriteSet
 
 _ENDS = struct.Struct(f"<{RUN}H")
 
@@ -114,15 +114,15 @@ def read_records(reader: Reader, db: int, rows: Array, width: int = 0) -> Packed
     return records
 
 
-def write_records(draft: Draft, db: int, rows: Array, records: Packed, width: int = 0) -> None:
+def write_records(writes: WriteSet, db: int, rows: Array, records: Packed, width: int = 0) -> None:
     """Store records at ascending rows. An empty record, or for a fixed width one of zeros, frees its row."""
     run_rows = rows_in_run(width)
     for run, places, part in _by_run(rows, records, run_rows):
         key = run << PART_BITS
         if width:
-            draft.put(db, key, _fixed_run(draft.get(db, key) or b"", places, part, width))
+            writes.put(db, key, _fixed_run(writes.get(db, key) or b"", places, part, width))
         else:
-            draft.put(db, key, _varying_run(draft, db, run, places, part))
+            writes.put(db, key, _varying_run(writes, db, run, places, part))
 
 
 def _by_run(rows: Array, records: Packed, run_rows: int) -> Iterator[tuple[int, list[int], Packed]]:
@@ -158,8 +158,8 @@ def _appended(ends: tuple[int, ...], body: bytes, places: list[int], records: Pa
     return b"".join((header, body, records.data.data))
 
 
-def _varying_run(draft: Draft, db: int, run: int, places: list[int], records: Packed) -> bytes | None:
-    old = draft.get(db, run << PART_BITS)
+def _varying_run(writes: WriteSet, db: int, run: int, places: list[int], records: Packed) -> bytes | None:
+    old = writes.get(db, run << PART_BITS)
     if old is not None and len(old) < RUN_HEADER:
         raise damaged()
     ends = _ENDS.unpack_from(old) if old else (0,) * RUN
@@ -171,7 +171,7 @@ def _varying_run(draft: Draft, db: int, run: int, places: list[int], records: Pa
     for place, record in zip(places, records.strings(), strict=True):
         spill = len(record) > INLINE_LIMIT
         if spill or marks[place]:
-            draft.put(BLOBS, (run * RUN + place) << PART_BITS | db, record if spill else None)
+            writes.put(BLOBS, (run * RUN + place) << PART_BITS | db, record if spill else None)
         pieces[place], marks[place] = (b"", SPILLED) if spill else (record, 0)
     new_ends = [end | mark for end, mark in zip(accumulate(map(len, pieces)), marks, strict=True)]
     return _ENDS.pack(*new_ends) + b"".join(pieces) if any(new_ends) else None

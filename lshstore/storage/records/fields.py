@@ -18,7 +18,7 @@ from lshstore.common.payloads import TEXT_ERRORS
 from lshstore.storage.btree.pages import damaged
 from lshstore.storage.btree.ranges import mark_between
 from lshstore.storage.layout import FIELD_BLOCK_BITS, FIELDS
-from lshstore.storage.write_set import Draft, Reader
+from lshstore.storage.write_set import Reader, WriteSet
 
 # A value that a key cannot hold exactly is filed under this kind, and its row's payload is read instead.
 _UNLISTED = b"\xff"
@@ -65,12 +65,12 @@ def entries(fields: list[str], rows: Array, payloads: list[Any]) -> dict[bytes, 
     return {b"%c%b\0%b" % (n, listed, block.to_bytes(4)): places for (n, listed, block), places in found.items()}
 
 
-def update(draft: Draft, fields: list[str], rows: Array, payloads: list[Any], present: bool) -> None:
+def update(writes: WriteSet, fields: list[str], rows: Array, payloads: list[Any], present: bool) -> None:
     for key, places in entries(fields, rows, payloads).items():
-        if (old := draft.get(FIELDS, key)) or not present:
+        if (old := writes.get(FIELDS, key)) or not present:
             before = set(_places(old or b"").tolist())
             places = sorted(before.union(places) if present else before.difference(places))
-        draft.put(FIELDS, key, struct.pack(f"<{len(places)}H", *places) or None)
+        writes.put(FIELDS, key, struct.pack(f"<{len(places)}H", *places) or None)
 
 
 def _places(value: bytes) -> Array:
@@ -81,7 +81,7 @@ def _places(value: bytes) -> Array:
 
 def _mark(reader: Reader, start: bytes, stop: bytes, mask: Array) -> None:
     """Set the rows under the keys from `start` up to `stop`."""
-    if not (isinstance(reader, Draft) and (FIELDS in reader.changes or FIELDS in reader.cleared)):
+    if not (isinstance(reader, WriteSet) and (FIELDS in reader.changes or FIELDS in reader.cleared)):
         mark_between(reader.view(), start, stop, mask)
         reader.verify()
         return

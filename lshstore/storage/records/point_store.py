@@ -14,7 +14,7 @@ from lshstore.storage.btree.pages import damaged
 from lshstore.storage.layout import FREE, IDS, LABELS, NAMES, PART_BITS, POINTS, RUN
 from lshstore.storage.records import columns
 from lshstore.storage.records.portions import portions
-from lshstore.storage.write_set import Draft, Reader
+from lshstore.storage.write_set import Reader, WriteSet
 
 _BLOCK_BYTES = 8 << 20
 _BLOCK_ROWS = 1 << 15
@@ -126,16 +126,16 @@ def free_rows(reader: Reader) -> Iterator[tuple[int, Array]]:
         yield key >> PART_BITS, (key >> PART_BITS) * RUN + np.flatnonzero(bits)
 
 
-def _flip_free(draft: Draft, rows: Array) -> None:
+def _flip_free(writes: WriteSet, rows: Array) -> None:
     for run, start, stop in runs_of(rows // RUN):
-        bits = int.from_bytes(_free_bits(draft.get(FREE, run << PART_BITS) or bytes(RUN // 8)), "little")
+        bits = int.from_bytes(_free_bits(writes.get(FREE, run << PART_BITS) or bytes(RUN // 8)), "little")
         bits ^= sum(1 << (row % RUN) for row in rows[start:stop].tolist())
-        draft.put(FREE, run << PART_BITS, bits.to_bytes(RUN // 8, "little") if bits else None)
+        writes.put(FREE, run << PART_BITS, bits.to_bytes(RUN // 8, "little") if bits else None)
 
 
-def _allocate(draft: Draft, count: int) -> Array:
+def _allocate(writes: WriteSet, count: int) -> Array:
     """Rows for new points, ascending. Free ones come first, so that a steady index stops growing."""
-    state = draft.state
+    state = writes.state
     if state.points + count > MAX_POINTS:
         raise InvalidInputError(f"An index holds at most {MAX_POINTS:,} points. Use shards.")
     wanted = min(count, state.rows - state.points)
@@ -144,49 +144,49 @@ def _allocate(draft: Draft, count: int) -> Array:
     if not wanted:
         return fresh
     found = []
-    for _, rows in free_rows(draft):
+    for _, rows in free_rows(writes):
         found.append(rows[:wanted])
         if not (wanted := wanted - len(found[-1])):
             reused = np.concatenate(found)
             # The list has no checksum, and a damaged one would have a point written over.
-            if reused.max() >= state.rows - len(fresh) or len(columns.read_records(draft, LABELS, reused).data):
+            if reused.max() >= state.rows - len(fresh) or len(columns.read_records(writes, LABELS, reused).data):
                 break
-            _flip_free(draft, reused)
+            _flip_free(writes, reused)
             return np.concatenate([reused, fresh])
     raise damaged()
 
 
-def add(draft: Draft, ids: list[Id], points: Packed, bodies: Packed) -> Array:
+def add(writes: WriteSet, ids: list[Id], points: Packed, bodies: Packed) -> Array:
     """Store points under ids that are not taken. A body is an id and a payload in msgpack. Returns their rows."""
-    rows = _allocate(draft, len(ids))
-    columns.write_records(draft, POINTS, rows, points, draft.state.width)
-    relabel(draft, rows, points, bodies)
-    _link(draft, ids, rows.tolist(), True)
-    draft.state.points += len(ids)
+    rows = _allocate(writes, len(ids))
+    columns.write_records(writes, POINTS, rows, points, writes.state.width)
+    relabel(writes, rows, points, bodies)
+    _link(writes, ids, rows.tolist(), True)
+    writes.state.points += len(ids)
     return rows
 
 
-def relabel(draft: Draft, rows: Array, points: Packed, bodies: Packed) -> None:
-    columns.write_records(draft, LABELS, rows, columns.seal_labels(rows, points, bodies))
+def relabel(writes: WriteSet, rows: Array, points: Packed, bodies: Packed) -> None:
+    columns.write_records(writes, LABELS, rows, columns.seal_labels(rows, points, bodies))
 
 
-def _link(draft: Draft, ids: list[Id], rows: list[int], present: bool) -> None:
+def _link(writes: WriteSet, ids: list[Id], rows: list[int], present: bool) -> None:
     if ids != rows:
         for id, row in zip(ids, rows, strict=True):
             if id != row:
-                draft.put(*id_key(id), row.to_bytes(4, "little") if present else None)
+                writes.put(*id_key(id), row.to_bytes(4, "little") if present else None)
 
 
-def erase(draft: Draft, db: int, rows: Array, width: int) -> None:
+def erase(writes: WriteSet, db: int, rows: Array, width: int) -> None:
     """Blank the records of ascending rows."""
     blank = Packed(np.zeros(len(rows) * width, np.uint8), np.arange(len(rows) + 1) * width)
-    columns.write_records(draft, db, rows, blank, width)
+    columns.write_records(writes, db, rows, blank, width)
 
 
-def remove(draft: Draft, rows: Array) -> None:
+def remove(writes: WriteSet, rows: Array) -> None:
     """Free ascending rows."""
-    _link(draft, ids_of(draft, rows), rows.tolist(), False)
-    erase(draft, POINTS, rows, draft.state.width)
-    erase(draft, LABELS, rows, 0)
-    _flip_free(draft, rows)
-    draft.state.points -= len(rows)
+    _link(writes, ids_of(writes, rows), rows.tolist(), False)
+    erase(writes, POINTS, rows, writes.state.width)
+    erase(writes, LABELS, rows, 0)
+    _flip_free(writes, rows)
+    writes.state.points -= len(rows)

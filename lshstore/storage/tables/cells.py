@@ -29,7 +29,7 @@ from lshstore.storage.layout import (
     seal,
     unseal,
 )
-from lshstore.storage.write_set import Draft, Reader
+from lshstore.storage.write_set import Reader, WriteSet
 
 _HEADER = struct.Struct(f"<If{CELL_HEADER - 12}x")
 
@@ -89,38 +89,38 @@ def read_cell(reader: Reader, table: int, cell: int, words: int) -> Cell:
     return Cell(np.concatenate([*parts, entries]) if parts else entries, radius)
 
 
-def write_cell(draft: Draft, table: int, cell: int, new: Cell, old_size: int = 0, kept_parts: int = 0) -> None:
+def write_cell(writes: WriteSet, table: int, cell: int, new: Cell, old_size: int = 0, kept_parts: int = 0) -> None:
     """Store the entries that follow the first `kept_parts` full parts. A part that is unchanged is not written."""
     db, key, count = TABLES + table, cell << PART_BITS, len(new.entries)
     full = max(count - 1, 0) // CELL_ENTRIES
     for part in range(full):
         value = _value(new.entries[part * CELL_ENTRIES : (part + 1) * CELL_ENTRIES], CELL_ENTRIES, 0)
-        if not old_size or value != draft.get(db, key + kept_parts + part + 1):
-            draft.put(db, key + kept_parts + part + 1, value)
+        if not old_size or value != writes.get(db, key + kept_parts + part + 1):
+            writes.put(db, key + kept_parts + part + 1, value)
     for part in range(kept_parts + full, (old_size - 1) // CELL_ENTRIES):
-        draft.put(db, key + part + 1, None)
+        writes.put(db, key + part + 1, None)
     size = kept_parts * CELL_ENTRIES + count
-    draft.put(db, key, _value(new.entries[full * CELL_ENTRIES :], size, new.radius) if count else None)
+    writes.put(db, key, _value(new.entries[full * CELL_ENTRIES :], size, new.radius) if count else None)
 
 
-def append(draft: Draft, table: int, cell: int, added: Cell) -> int:
+def append(writes: WriteSet, table: int, cell: int, added: Cell) -> int:
     """Returns the cell's new size."""
-    if (head := draft.get(TABLES + table, cell << PART_BITS)) is None:
-        write_cell(draft, table, cell, added)
+    if (head := writes.get(TABLES + table, cell << PART_BITS)) is None:
+        write_cell(writes, table, cell, added)
         return len(added.entries)
     entries, size, radius = _parse(head, added.entries.shape[1])
     new = Cell(np.concatenate([entries, added.entries]), max(radius, added.radius))
-    write_cell(draft, table, cell, new, kept_parts=(size - 1) // CELL_ENTRIES)
+    write_cell(writes, table, cell, new, kept_parts=(size - 1) // CELL_ENTRIES)
     return size + len(added.entries)
 
 
-def discard(draft: Draft, table: int, cell: int, rows: Array, words: int) -> None:
+def discard(writes: WriteSet, table: int, cell: int, rows: Array, words: int) -> None:
     """Remove the entries of ascending rows. The last ones fill the holes, so that few parts change."""
-    old, radius = read_cell(draft, table, cell, words)
+    old, radius = read_cell(writes, table, cell, words)
     doomed = rows[np.searchsorted(rows, old[:, -1]).clip(max=len(rows) - 1)] == old[:, -1]
     entries = old[: len(old) - np.count_nonzero(doomed)].copy()
     entries[doomed[: len(entries)]] = old[len(entries) :][~doomed[len(entries) :]]
-    write_cell(draft, table, cell, Cell(entries, radius), len(old))
+    write_cell(writes, table, cell, Cell(entries, radius), len(old))
 
 
 def read_centres(reader: Reader) -> tuple[Array, Array]:
@@ -130,8 +130,8 @@ def read_centres(reader: Reader) -> tuple[Array, Array]:
     return np.concatenate([unseal(reader.get(LEARNED, key), "its centres") for key in keys]), regions.astype(np.int64)
 
 
-def write_centres(draft: Draft, centres: Array, regions: Array, moved: Array) -> None:
-    draft.put(LEARNED, REGIONS << PART_BITS, seal(regions.astype(np.int32)))
+def write_centres(writes: WriteSet, centres: Array, regions: Array, moved: Array) -> None:
+    writes.put(LEARNED, REGIONS << PART_BITS, seal(regions.astype(np.int32)))
     for part in np.unique(moved // CENTRES_IN_PART).tolist():
         rows = centres[part * CENTRES_IN_PART : (part + 1) * CENTRES_IN_PART]
-        draft.put(LEARNED, CENTRES << PART_BITS | part, seal(rows))
+        writes.put(LEARNED, CENTRES << PART_BITS | part, seal(rows))

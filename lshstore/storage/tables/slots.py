@@ -25,14 +25,14 @@ from lshstore.storage.layout import (
     TABLES,
 )
 from lshstore.storage.tables.table_stats import slot_contents
-from lshstore.storage.write_set import Draft, Reader
+from lshstore.storage.write_set import Reader, WriteSet
 
 _PART_BYTES = SLOT_ENTRIES * ENTRY_BYTES
 _NO_PARTS = bytes(SLOT_HEADER)
 _SPLIT_TOGETHER = 8
 _SLOTS_IN_PASS = 1 << 14
 
-Edit = Callable[[Draft, int, Array, Array], None]  # `add` or `remove`
+Edit = Callable[[WriteSet, int, Array, Array], None]  # `add` or `remove`
 
 
 def slots_for(rows: int) -> int:
@@ -127,46 +127,46 @@ def _full_part(reader: Reader, db: int, slot: int, part: int) -> bytes:
     return entries
 
 
-def _store(draft: Draft, db: int, slot: int, parts: int, entries: bytes) -> None:
+def _store(writes: WriteSet, db: int, slot: int, parts: int, entries: bytes) -> None:
     """Write a slot's newest entries after its `parts` full parts."""
     start = 0
     while len(entries) - start > _PART_BYTES:
         parts += 1
-        draft.put(db, slot << PART_BITS | parts, entries[start : start + _PART_BYTES])
+        writes.put(db, slot << PART_BITS | parts, entries[start : start + _PART_BYTES])
         start += _PART_BYTES
     head = parts.to_bytes(SLOT_HEADER, "little") + entries[start:]
-    draft.put(db, slot << PART_BITS, head if head != _NO_PARTS else None)
+    writes.put(db, slot << PART_BITS, head if head != _NO_PARTS else None)
 
 
-def fill(draft: Draft, table: int, buckets: Array, rows: Array) -> None:
+def fill(writes: WriteSet, table: int, buckets: Array, rows: Array) -> None:
     """Load an empty table."""
-    for slot, entries in _by_slot(buckets, rows, draft.state.slots):
-        _store(draft, TABLES + table, slot, 0, entries)
-        draft.checkpoint()
+    for slot, entries in _by_slot(buckets, rows, writes.state.slots):
+        _store(writes, TABLES + table, slot, 0, entries)
+        writes.checkpoint()
 
 
-def add(draft: Draft, table: int, buckets: Array, rows: Array) -> None:
-    for slot, entries in _by_slot(buckets, rows, draft.state.slots):
-        parts, old = _head(draft, TABLES + table, slot)
-        _store(draft, TABLES + table, slot, parts, old + entries)
+def add(writes: WriteSet, table: int, buckets: Array, rows: Array) -> None:
+    for slot, entries in _by_slot(buckets, rows, writes.state.slots):
+        parts, old = _head(writes, TABLES + table, slot)
+        _store(writes, TABLES + table, slot, parts, old + entries)
 
 
-def remove(draft: Draft, table: int, buckets: Array, rows: Array) -> None:
+def remove(writes: WriteSet, table: int, buckets: Array, rows: Array) -> None:
     db = TABLES + table
-    for slot, doomed in _by_slot(buckets, rows, draft.state.slots):
+    for slot, doomed in _by_slot(buckets, rows, writes.state.slots):
         wanted = {doomed[i : i + ENTRY_BYTES] for i in range(0, len(doomed), ENTRY_BYTES)}
-        parts, head = _head(draft, db, slot)
+        parts, head = _head(writes, db, slot)
         head = _without(head, wanted)
         for part in range(parts, 0, -1):
             if not wanted:
                 break
-            entries = _without(_full_part(draft, db, slot, part), wanted)
+            entries = _without(_full_part(writes, db, slot, part), wanted)
             if len(entries) < _PART_BYTES:  # the rest join the head, and the last full part takes their place
                 head += entries
-                draft.put(db, slot << PART_BITS | part, _full_part(draft, db, slot, parts))
-                draft.put(db, slot << PART_BITS | parts, None)
+                writes.put(db, slot << PART_BITS | part, _full_part(writes, db, slot, parts))
+                writes.put(db, slot << PART_BITS | parts, None)
                 parts -= 1
-        _store(draft, db, slot, parts, head)
+        _store(writes, db, slot, parts, head)
 
 
 def _without(entries: bytes, wanted: set[bytes]) -> bytes:
@@ -196,9 +196,9 @@ def _decoded(contents: dict[int, bytes]) -> tuple[Array, Array]:
     return _decode(*Packed.of_strings(list(contents.values())), np.fromiter(contents, np.int64, len(contents)))
 
 
-def grow(draft: Draft) -> None:
+def grow(writes: WriteSet) -> None:
     """Split slots, a few at a time, until there are enough for the rows handed out."""
-    state = draft.state
+    state = writes.state
     old, new = state.slots, slots_for(state.rows)
     if new < old + min(_SPLIT_TOGETHER, old // 4 + 1):
         return
@@ -206,11 +206,11 @@ def grow(draft: Draft) -> None:
     for db in range(TABLES, TABLES + state.tables):
         contents = {}
         for slot in range(old, min(new, 2 * old)):
-            parts, head = _head(draft, db, slot)
-            contents[slot] = b"".join([*(_full_part(draft, db, slot, part + 1) for part in range(parts)), head])
+            parts, head = _head(writes, db, slot)
+            contents[slot] = b"".join([*(_full_part(writes, db, slot, part + 1) for part in range(parts)), head])
             for part in range(parts + 1):
-                draft.put(db, slot << PART_BITS | part, None)
-        fill(draft, db - TABLES, *_decoded(contents))
+                writes.put(db, slot << PART_BITS | part, None)
+        fill(writes, db - TABLES, *_decoded(contents))
 
 
 def entries(reader: Reader, table: int) -> Iterator[tuple[Array, Array]]:
