@@ -4,6 +4,7 @@ import signal
 import pytest
 
 import lshstore
+from lshstore.engine import build
 from lshstore.index import handle_of
 from lshstore.storage.file import MappedFile
 from tests.durability.support import HASHED, Child, contents, points
