@@ -50,7 +50,6 @@ def _point_problems(reader: Reader) -> Iterator[str]:
     state, count = reader.state, 0
     for rows in point_store.blocks(reader):
         faults = columns.faults(reader.view(), rows, True)
-        reader.verify()
         for row in rows[faults == 1].tolist():
             yield f"The id and payload in row {row} fail their checksum."
         for id in point_store.ids_of(reader, rows[faults == 2]):

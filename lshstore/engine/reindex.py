@@ -71,7 +71,7 @@ def arrange(writes: WriteSet, engine: Engine, keep_hashes: bool = False) -> Engi
         writes.clear(db)
     state.tables = state.slots = state.centres_stamp = state.calibration_stamp = 0
     state.untended = state.uncalibrated = state.next_cell = 0
-    state.waiting = b""
+    state.pending = b""
     if not (keep_hashes and settings.rungs):
         settings = replace(settings, rungs=[], rotation=None, planned_from=0)
         if settings.family_name == registry.ADAPTIVE and state.points >= SMALL:

@@ -12,7 +12,8 @@ from lshstore.common import filters
 from lshstore.common.filters import Group, Test
 from lshstore.common.packed import Array
 from lshstore.common.payloads import pack, plain_ids
-from lshstore.flat.index import NO_ROWS, RowBitmap
+from lshstore.flat.bitmap import RowBitmap
+from lshstore.flat.index import NO_ROWS
 from lshstore.results import Hits, total_work
 from lshstore.storage.btree.pages import damaged
 from lshstore.storage.records import fields, point_store
@@ -37,7 +38,7 @@ class Filter:
             mask = found if mask is None else mask & found
         unindexed = tuple(part for part in parts if not part.fields() <= set(indexed))
         # One attribute, so that another thread sees both change or neither.
-        self._stage = None if mask is None else RowBitmap(mask), Group(True, unindexed) if unindexed else None
+        self._stage = None if mask is None else RowBitmap.of_mask(mask), Group(True, unindexed) if unindexed else None
         self._payloads_read = 0
 
     @property
@@ -51,7 +52,7 @@ class Filter:
             mask = np.zeros(reader.state.rows, bool)
             for rows in [allowed.rows] if allowed else point_store.blocks(reader):
                 mask[_sift(reader, rows, rest.matches)] = True
-            self._stage = allowed, rest = RowBitmap(mask), None
+            self._stage = allowed, rest = RowBitmap.of_mask(mask), None
         return allowed
 
     def nearest(self, reader: Reader, k: int, search: Callable[[int, RowBitmap | None], Hits]) -> Hits:

@@ -9,7 +9,7 @@ from lshstore.common.settings import real
 from lshstore.engine.core import Engine
 from lshstore.engine.row_filter import filter_for
 from lshstore.errors import UnsupportedError
-from lshstore.flat.index import RowBitmap
+from lshstore.flat.bitmap import RowBitmap
 from lshstore.metrics.base import Block
 from lshstore.native.threads import in_shrinking_parts
 from lshstore.results import Hit, Hits

@@ -1,55 +1,24 @@
-"""How an index's points are filed and found. This base is an index with no tables, which scans."""
+"""The flat index, which has no tables and scans. The other access methods (kinds of index) extend it."""
 
 import math
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
-from lshstore.common.lazy import once
 from lshstore.common.limits import MAX_K
 from lshstore.common.packed import Array, Packed
 from lshstore.common.settings import Settings
-from lshstore.flat.rerank import search_rows
+from lshstore.flat.bitmap import ALL_ROWS, RowBitmap
+from lshstore.flat.rerank import hits_of, scan_rows, search_rows
 from lshstore.metrics.base import Metric
 from lshstore.results import Hits
-from lshstore.storage.btree.pages import damaged
 from lshstore.storage.records import point_store
 from lshstore.storage.write_set import Reader, WriteSet
 
 SMALL = 4096  # points that are quicker to scan than to index
 NO_ROWS = np.empty(0, np.int64)
-_NO_SPAN = np.zeros(3, np.int64)
 
 Pairs = tuple[Array, Array, Array]  # rows, greater rows, distances
-
-
-class RowBitmap:
-    """The rows that a filter lets through. All of them are in use."""
-
-    def __init__(self, mask: Array) -> None:
-        self.count = int(np.count_nonzero(mask))
-        self._bits = np.packbits(mask, bitorder="little")
-        self.address: int = self._bits.ctypes.data
-        self._description = np.array((self.address, self.count))
-        self.described: int = self._description.ctypes.data  # the address of those two
-        self.spent = 0.0  # nanoseconds that preparing would have saved so far
-        self.prepared: Any = None  # what an access method has worked out, for a filter that is used again
-
-    @once
-    def rows(self) -> Array:
-        return np.flatnonzero(np.unpackbits(self._bits, bitorder="little").view(bool))
-
-    @property
-    def nbytes(self) -> int:
-        return self._bits.nbytes + 8 * len(self.__dict__.get("rows", ())) + getattr(self.prepared, "nbytes", 0)
-
-
-def hits_of(reader: Reader, report: Array) -> Hits:
-    if not (content := report.tobytes()):
-        reader.verify()
-        raise damaged()
-    return Hits(content)
 
 
 class FlatIndex:
@@ -74,7 +43,7 @@ class FlatIndex:
     # Searching.
 
     def measure(self, reader: Reader, query: bytes, k: int, radius: float, rows: Array) -> Hits:
-        return hits_of(reader, search_rows(reader.view(), self.metric.space, query, k, radius, rows, _NO_SPAN))
+        return hits_of(search_rows(reader.view(), self.metric.space, query, k, radius, rows))
 
     def scan(
         self,
@@ -86,9 +55,8 @@ class FlatIndex:
         start: int = 0,
         stop: int = -1,
     ) -> Hits:
-        rows = reader.state.rows
-        span = np.array((start, rows if stop < 0 else stop, allowed.address if allowed else 0))
-        return hits_of(reader, search_rows(reader.view(), self.metric.space, query, k, radius, NO_ROWS, span))
+        span = start, reader.state.rows if stop < 0 else stop
+        return hits_of(scan_rows(reader.view(), self.metric.space, query, k, radius, allowed or ALL_ROWS, span))
 
     def exact(self, reader: Reader, query: bytes, k: int, radius: float, allowed: RowBitmap | None) -> Hits:
         """The `k` nearest within `radius`, for certain."""

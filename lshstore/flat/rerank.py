@@ -1,15 +1,12 @@
-"""The end of every search: measure candidates exactly, keep the best, and report them.
-
-A search is one array of int64s, passed by its address: the fields below, then room for the addresses of the points
-being fetched, a heap of the best so far (the worst on top), and the prepared query.
-"""
+"""The end of every search: rerank candidates by their exact distances, keep the best, and report them."""
 
 import numpy as np
 
 from lshstore import results
 from lshstore.common.packed import Array
-from lshstore.metrics.base import DISTANCE, PARAMETERS, PREPARE, prepared_size
-from lshstore.native.jit import inline, inner, kernel
+from lshstore.flat.bitmap import RowBitmap, is_allowed
+from lshstore.metrics.base import Function, Space, prepared_size
+from lshstore.native.jit import inline, inner
 from lshstore.native.memory import (
     CACHE_LINE,
     Pointer,
@@ -19,52 +16,62 @@ from lshstore.native.memory import (
     keep,
     pointer,
     prefetch,
-    read,
     stream,
     write,
 )
-from lshstore.results import REPORT_HEADER
-from lshstore.storage.btree import view as v
-from lshstore.storage.btree.lookup import damage, fields, lookup
+from lshstore.native.record import Address, Record
+from lshstore.native.record_types import at, local, size_of
+from lshstore.results import REPORT_HEADER, Hits
+from lshstore.storage.btree.lookup import damage, lookup, reading
+from lshstore.storage.btree.view import View
 from lshstore.storage.layout import LABEL_HEADER, POINTS
-from lshstore.storage.records.columns import expect_label, expect_point, id_size, label_at, label_is_sound, point_at
+from lshstore.storage.records.columns import id_size, label_at, label_is_sound, point_at, prefetch_label, prefetch_point
 
-# A search begins with the fields of its report.
-COUNT, BUCKETS, CANDIDATES, MEASURED, SCANNED = range(results.SCANNED + 1)
-VIEW, FUNCTION, PREPARED, ALLOWED, CAPACITY, BOUND, DISTANCES, ROWS = range(5, 13)
-_PLACES = 16
 _TOGETHER = 64  # points whose addresses are found before any is read
-_HEAP = _PLACES + 2 * _TOGETHER
-_PREFETCHED_BYTES = 3072  # ahead of the point being measured
+_PREFETCHED_BYTES = 3072  # ahead of the point being measured. More gained nothing.
+
+
+class Search(Record):
+    """One query's best points so far. It begins with the fields of its report: see results.py."""
+
+    count: int
+    buckets: int
+    candidates: int
+    measured: int
+    scanned: bool
+    snapshot: View  # Numba reserves the attribute `view`
+    distance: Function
+    prepared: Address  # the query, as the metric has laid it out
+    allowed: RowBitmap
+    bound: float  # no point farther than this can be among the best
+    capacity: int
+    # A heap of `count` float64 distances and int64 rows, with the worst on top.
+    distances: Address
+    rows: Address
+    places: Address  # room for the address and size of each point being fetched
+
+
+def hits_of(report: Array) -> Hits:
+    return Hits(report.tobytes())
 
 
 @inner
-def begin(view: int, space: int, point: int, size: int, k: int, radius: float, allowed: int) -> Array:
-    """A search for the `k` best within `radius`. `allowed` is the address of a bitmap of rows, or 0 for all."""
-    capacity = max(1, min(k, fields(view)[v.ROWS]))
-    work = np.empty(_HEAP + 2 * capacity + 9 + prepared_size(space, point, size) // 8, np.int64)
-    for field in range(SCANNED + 1):
-        work[field] = 0
-    metric = pointer(space, np.int64)
-    work[VIEW], work[FUNCTION], work[ALLOWED], work[CAPACITY] = view, metric[DISTANCE], allowed, capacity
-    work[DISTANCES] = address(work) + 8 * _HEAP
-    work[ROWS] = work[DISTANCES] + 8 * capacity
-    work[PREPARED] = (work[ROWS] + 8 * capacity + CACHE_LINE - 1) & -CACHE_LINE
-    write(address(work) + 8 * BOUND, np.float64, radius)
-    call(metric[PREPARE], metric[PARAMETERS], point, size, work[PREPARED])
-    return work
-
-
-@inline
-def bound_of(search: int) -> float:
-    """No point farther than this can be among the best."""
-    bound: float = read(search + 8 * BOUND, np.float64)
-    return bound
-
-
-@inline
-def is_allowed(allowed: int, row: int, rows: int) -> bool:
-    return allowed == 0 or (row < rows and bool((read(allowed + (row >> 3), np.uint8) >> (row & 7)) & 1))
+def begin(
+    view: View, space: Space, query: tuple[Address, int], k: int, radius: float, allowed: RowBitmap
+) -> tuple[Search, Array]:
+    """A search for the `k` best within `radius`, and the array that it lives in, which `report` keeps alive."""
+    capacity, (point, size) = max(1, min(k, view.rows)), query
+    head = size_of(Search) // 8
+    memory = np.empty(head + 2 * (_TOGETHER + capacity) + 9 + prepared_size(space, point, size) // 8, np.int64)
+    search = at(Search, address(memory))
+    search.count = search.buckets = search.candidates = search.measured = 0
+    search.scanned, search.snapshot, search.distance, search.allowed = False, view, space.distance, allowed
+    search.bound, search.capacity, search.places = radius, capacity, address(memory) + 8 * head
+    search.distances = search.places + 16 * _TOGETHER
+    search.rows = search.distances + 8 * capacity
+    search.prepared = (search.rows + 8 * capacity + (CACHE_LINE - 1)) & -CACHE_LINE
+    call(space.prepare, space.parameters, point, size, search.prepared)
+    return search, memory
 
 
 @inline
@@ -75,33 +82,32 @@ def _worse(distance: float, row: int, other_distance: float, other_row: int) -> 
 @inline
 def _sink(distances: Pointer, rows: Pointer, count: int, distance: float, row: int) -> None:
     """Put a point in place of the heap's top."""
-    at, child = 0, 1
+    i, child = 0, 1
     while child < count:
         if child + 1 < count:
             child += _worse(distances[child + 1], rows[child + 1], distances[child], rows[child])
         if not _worse(distances[child], rows[child], distance, row):
             break
-        distances[at], rows[at] = distances[child], rows[child]
-        at, child = child, 2 * child + 1
-    distances[at], rows[at] = distance, row
+        distances[i], rows[i] = distances[child], rows[child]
+        i, child = child, 2 * child + 1
+    distances[i], rows[i] = distance, row
 
 
 @inner
-def offer(search: int, distance: float, row: int) -> None:
+def offer(search: Search, distance: float, row: int) -> None:
     """Take a point that is within the bound, and not yet among the best."""
-    s = fields(search)
-    distances, rows = pointer(s[DISTANCES], np.float64), pointer(s[ROWS], np.int64)
-    if s[COUNT] < s[CAPACITY]:
-        at = s[COUNT]
-        s[COUNT] += 1
-        while at and _worse(distance, row, distances[(at - 1) >> 1], rows[(at - 1) >> 1]):
-            distances[at], rows[at] = distances[(at - 1) >> 1], rows[(at - 1) >> 1]
-            at = (at - 1) >> 1
-        distances[at], rows[at] = distance, row
+    distances, rows = pointer(search.distances, np.float64), pointer(search.rows, np.int64)
+    if search.count < search.capacity:
+        i = search.count
+        search.count += 1
+        while i and _worse(distance, row, distances[(i - 1) >> 1], rows[(i - 1) >> 1]):
+            distances[i], rows[i] = distances[(i - 1) >> 1], rows[(i - 1) >> 1]
+            i = (i - 1) >> 1
+        distances[i], rows[i] = distance, row
     elif _worse(distances[0], rows[0], distance, row):
-        _sink(distances, rows, s[COUNT], distance, row)
-    if s[COUNT] == s[CAPACITY]:
-        write(search + 8 * BOUND, np.float64, distances[0])
+        _sink(distances, rows, search.count, distance, row)
+    if search.count == search.capacity:
+        search.bound = distances[0]
 
 
 @inner
@@ -123,21 +129,20 @@ def distinct(rows: Pointer, count: int) -> int:
 
 
 @inline
-def _fetch(place: int, size: int) -> None:
+def _fetch(place: Address, size: int) -> None:
     for line in range(place & -CACHE_LINE, place + min(size, _PREFETCHED_BYTES), CACHE_LINE):
         stream(line)
 
 
 @inner
-def measure(search: int, rows: Pointer, count: int, until_found: bool) -> None:
+def measure(search: Search, rows: Pointer, count: int, until_found: bool) -> None:
     """Measure different rows that are in use. Their cache misses overlap: that, not arithmetic, is the cost."""
-    s = fields(search)
-    view, places = s[VIEW], fields(search + 8 * _PLACES)
-    ahead = _PREFETCHED_BYTES // (fields(view)[v.WIDTH] or 256) + 1
+    view, places = search.snapshot, pointer(search.places, np.int64)
+    ahead = _PREFETCHED_BYTES // (view.width or 256) + 1
     for start in range(0, count, _TOGETHER):
         part = min(_TOGETHER, count - start)
         for i in range(part):
-            expect_point(view, rows[start + i])
+            prefetch_point(view, rows[start + i])
         for i in range(part):
             places[2 * i], places[2 * i + 1] = point_at(view, rows[start + i])
             _fetch(places[2 * i], places[2 * i + 1] if i < ahead else 1)
@@ -147,50 +152,48 @@ def measure(search: int, rows: Pointer, count: int, until_found: bool) -> None:
             if not places[2 * i + 1]:
                 damage(view)
                 continue
-            s[MEASURED] += 1
-            distance = call(s[FUNCTION], s[PREPARED], places[2 * i], places[2 * i + 1], bound_of(search))
-            if distance <= bound_of(search):
+            search.measured += 1
+            distance = call(search.distance, search.prepared, places[2 * i], places[2 * i + 1], search.bound)
+            if distance <= search.bound:
                 offer(search, distance, rows[start + i])
                 if until_found:
                     return
 
 
 @inner
-def scan(search: int, start: int, stop: int) -> None:
+def scan(search: Search, start: int, stop: int) -> None:
     """Measure every row of a range, in the order that they are stored."""
-    s = fields(search)
-    view, function, prepared, allowed, measured = s[VIEW], s[FUNCTION], s[PREPARED], s[ALLOWED], 0
-    width, run_rows = fields(view)[v.WIDTH], fields(view)[v.RUN_ROWS]
-    stop = min(stop, fields(view)[v.ROWS])
+    view, function, prepared, allowed, measured = search.snapshot, search.distance, search.prepared, search.allowed, 0
+    width, run_rows = view.width, view.run_rows
+    stop = min(stop, view.rows)
     for number in range(start // run_rows, (stop + run_rows - 1) // run_rows):
         run, run_size = lookup(view, POINTS, number)
         first = number * run_rows
         for row in range(max(start, first), min(stop, first + (run_size // width if width else run_rows))):
-            if is_allowed(allowed, row, stop):
+            if is_allowed(allowed, row):
                 place, size = (run + (row - first) * width, width) if width else point_at(view, row)
                 if size:
                     measured += 1
-                    distance = call(function, prepared, place, size, bound_of(search))
-                    if distance <= bound_of(search) and label_at(view, row)[1]:
+                    distance = call(function, prepared, place, size, search.bound)
+                    if distance <= search.bound and label_at(view, row)[1]:
                         offer(search, distance, row)
-    s[MEASURED] += measured
-    s[CANDIDATES] += measured
-    s[SCANNED] = 1
+    search.measured += measured
+    search.candidates += measured
+    search.scanned = True
 
 
 @inner
-def rank(search: int) -> None:
+def rank(search: Search) -> None:
     """Turn the heap into a list, nearest first."""
-    s = fields(search)
-    distances, rows = pointer(s[DISTANCES], np.float64), pointer(s[ROWS], np.int64)
-    for last in range(s[COUNT] - 1, 0, -1):
+    distances, rows = pointer(search.distances, np.float64), pointer(search.rows, np.int64)
+    for last in range(search.count - 1, 0, -1):
         distance, row = distances[last], rows[last]
         distances[last], rows[last] = distances[0], rows[0]
         _sink(distances, rows, last, distance, row)
 
 
 @inline
-def _list_header(place: int, count: int) -> int:
+def _list_header(place: Address, count: int) -> Address:
     write(place, np.uint8, 0xDD)
     for i in range(4):
         write(place + 1 + i, np.uint8, count >> (24 - 8 * i))
@@ -198,12 +201,11 @@ def _list_header(place: int, count: int) -> int:
 
 
 @inner
-def report(work: Array) -> Array:
-    """The bytes behind `Hits`, or none if the index is damaged."""
-    search, view, count = address(work), work[VIEW], work[COUNT]
-    rows = pointer(work[ROWS], np.int64)
+def report(search: Search, memory: Array) -> Array:
+    """The bytes behind `Hits`."""
+    view, count, rows = search.snapshot, search.count, pointer(search.rows, np.int64)
     for i in range(count):
-        expect_label(view, rows[i])
+        prefetch_label(view, rows[i])
     rank(search)
     labels, size = np.empty((count, 2), np.int64), REPORT_HEADER + 16 * count + 10
     for i in range(count):
@@ -213,31 +215,38 @@ def report(work: Array) -> Array:
         size += labels[i, 1] - LABEL_HEADER
         if not label_is_sound(rows[i], labels[i, 0], labels[i, 1]):
             damage(view)
-    if fields(view)[v.DAMAGED]:
+    if view.damaged:
         return np.empty(0, np.uint8)
     out = np.empty(size, np.uint8)
-    copy(address(out), search, 8 * (SCANNED + 1))
-    copy(address(out) + REPORT_HEADER, work[DISTANCES], 8 * count)
-    copy(address(out) + REPORT_HEADER + 8 * count, work[ROWS], 8 * count)
-    at = address(out) + REPORT_HEADER + 16 * count
+    copy(address(out), address(search), 8 * (results.SCANNED + 1))
+    copy(address(out) + REPORT_HEADER, search.distances, 8 * count)
+    copy(address(out) + REPORT_HEADER + 8 * count, search.rows, 8 * count)
+    place = address(out) + REPORT_HEADER + 16 * count
     for end in (results.IDS_END, results.END):
-        at = _list_header(at, count)
+        place = _list_header(place, count)
         for i in range(count):
             middle = LABEL_HEADER + id_size(labels[i, 0], labels[i, 1])
             start, stop = (LABEL_HEADER, middle) if end == results.IDS_END else (middle, labels[i, 1])
-            copy(at, labels[i, 0] + start, stop - start)
-            at += stop - start
-        write(address(out) + 8 * end, np.int64, at - address(out))
-    keep(work)
+            copy(place, labels[i, 0] + start, stop - start)
+            place += stop - start
+        write(address(out) + 8 * end, np.int64, place - address(out))
+    keep(memory)
     return out
 
 
-@kernel
-def search_rows(view: int, space: int, query: bytes, k: int, radius: float, rows: Array, span: Array) -> Array:
-    """Measure `rows`, then scan the range `span[:2]` under the bitmap at `span[2]`."""
-    work = begin(view, space, address(query), len(query), k, radius, span[2])
-    work[CANDIDATES] = len(rows)
-    measure(address(work), pointer(address(rows), np.int64), len(rows), False)
+@reading
+def search_rows(view: View, space: Space, query: bytes, k: int, radius: float, rows: Array) -> Array:
+    search, memory = begin(view, space, (address(query), len(query)), k, radius, local(RowBitmap))
+    search.candidates = len(rows)
+    measure(search, pointer(address(rows), np.int64), len(rows), False)
+    return report(search, memory)
+
+
+@reading
+def scan_rows(
+    view: View, space: Space, query: bytes, k: int, radius: float, allowed: RowBitmap, span: tuple[int, int]
+) -> Array:
+    search, memory = begin(view, space, (address(query), len(query)), k, radius, allowed)
     if span[0] < span[1]:
-        scan(address(work), span[0], span[1])
-    return report(work)
+        scan(search, span[0], span[1])
+    return report(search, memory)

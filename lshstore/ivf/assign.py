@@ -33,7 +33,7 @@ def entries_of(
 
 def waiting(reader: Reader) -> Array:
     """The rows that are not in the cells yet. Every search measures them."""
-    return np.frombuffer(reader.state.waiting, np.uint32).astype(np.int64)
+    return np.frombuffer(reader.state.pending, np.uint32).astype(np.int64)
 
 
 def places_of(reader: Reader, rows: Array) -> Array:

@@ -9,8 +9,8 @@ import math
 import numpy as np
 
 from lshstore.common.packed import Array
-from lshstore.flat import rerank as m
-from lshstore.flat.rerank import begin, bound_of, measure, report, scan
+from lshstore.flat.bitmap import RowBitmap
+from lshstore.flat.rerank import Search, begin, measure, report, scan
 from lshstore.ivf import quantizer as d
 from lshstore.ivf import rabitq as s
 from lshstore.ivf import rotation as e
@@ -19,6 +19,7 @@ from lshstore.ivf.rabitq import (
     aim,
     aim_bits,
     expect_stretches,
+    fields,
     gap,
     prune,
     restart,
@@ -27,11 +28,13 @@ from lshstore.ivf.rabitq import (
     scan_sketches,
 )
 from lshstore.ivf.search import entry_words, measure_waiting, start_scan
-from lshstore.native.jit import inline, inner, kernel
+from lshstore.metrics.base import Space
+from lshstore.native.jit import inline, inner
 from lshstore.native.memory import Pointer, address, bits_float, keep, pointer, read
+from lshstore.native.record_types import at
 from lshstore.native.sorting import ordered, sort
-from lshstore.storage.btree import view as v
-from lshstore.storage.btree.lookup import damage, fields, lookup
+from lshstore.storage.btree.lookup import damage, lookup, reading
+from lshstore.storage.btree.view import View
 from lshstore.storage.layout import CELL_RADIUS_AT, TABLES
 from lshstore.storage.tables.cells import cell_part, cell_size, later_parts
 
@@ -41,11 +44,11 @@ _FIRST_GROUPS = 12
 _MOST_FIRST = 4096  # points measured to find a first bound
 
 
-@kernel
-def cell_groups(view: int, model: int) -> Array:
+@reading
+def cell_groups(view: View, model: int) -> Array:
     """A group for each part of each cell of the first table. They hold while the view does."""
-    family, slots = fields(model), fields(view)[v.SLOTS]
-    groups, count = np.empty((slots + fields(view)[v.ROWS] // GROUP_ENTRIES, GROUP_FIELDS), np.int64), 0
+    family, slots = fields(model), view.slots
+    groups, count = np.empty((slots + view.rows // GROUP_ENTRIES, GROUP_FIELDS), np.int64), 0
     for cell in range(slots):
         head, size = lookup(view, TABLES, cell)
         for part in range(later_parts(cell_size(head, size)) + 1 if head else 0):
@@ -125,11 +128,11 @@ def _nearest_first(scan: int, groups: Array) -> Array:
 
 
 @inner
-def sweep(search: int, model: int, point: int, size: int, vector: int, groups: Array, hope: float) -> bool:
+def sweep(search: Search, model: int, point: int, size: int, vector: int, groups: Array, hope: float) -> bool:
     """Fill a search from groups. Gives up, returning False, once a plain scan would have been quicker."""
-    best, family = fields(search), fields(model)
-    first = min(2 * best[m.CAPACITY] + 8, _MOST_FIRST) if bound_of(search) == np.inf else 0
-    work, length = start_scan(best[m.VIEW], model, vector, 2 * max(first, GROUP_ENTRIES), best[m.ALLOWED])
+    family = fields(model)
+    first = min(2 * search.capacity + 8, _MOST_FIRST) if search.bound == np.inf else 0
+    work, length = start_scan(search.snapshot, model, vector, 2 * max(first, GROUP_ENTRIES), search.allowed)
     scan, rows = address(work), pointer(work[s.ITEMS], np.int64)
     extent = math.sqrt(gap(work[s.X], family[e.ZEROS], family[e.SIZE], False)) + read(model + 8 * e.BLUR, np.float64)
     order = _nearest_first(scan, groups)
@@ -146,24 +149,24 @@ def sweep(search: int, model: int, point: int, size: int, vector: int, groups: A
         done[i] = rows[i]
     sort(pointer(address(done), np.int64), len(done))
     restart(scan, 2 * GROUP_ENTRIES)
-    order = _within_reach(scan, groups, order, bound_of(search), length, extent)
+    order = _within_reach(scan, groups, order, search.bound, length, extent)
     stretches, reached = np.empty((len(order) + 1, 2), np.int64), 0
     for i in range(len(order)):
         group = fields(address(groups) + 8 * GROUP_FIELDS * cell_of(order[i]))
         stretches[i, 0], stretches[i, 1] = group[d.BLOCKS], 4 * entry_words(model) * group[d.ENTRIES]
         reached += group[d.ENTRIES]
-    if hope == CERTAIN and not family[e.OWN] and 3 * reached > 2 * fields(best[m.VIEW])[v.ROWS] + _MOST_FIRST:
+    if hope == CERTAIN and not family[e.OWN] and 3 * reached > 2 * search.snapshot.rows + _MOST_FIRST:
         return False
     stretches[len(order), 0], stretches[len(order), 1] = 0, -1
     expect_stretches(scan, address(stretches))
     for i in range(len(order)):
         group = fields(address(groups) + 8 * GROUP_FIELDS * cell_of(order[i]))
         distance = distance_of(order[i])
-        reach = _reach(scan, group, distance, bound_of(search), length, extent)
+        reach = _reach(scan, group, distance, search.bound, length, extent)
         if not np.isnan(reach):
-            work[s.THRESHOLD] = ordered(np.float32(bound_of(search) + 0.5 if family[e.OWN] else reach))
+            work[s.THRESHOLD] = ordered(np.float32(search.bound + 0.5 if family[e.OWN] else reach))
             _visit(scan, group, distance, hope)
-            best[m.BUCKETS] += 1
+            search.buckets += 1
         if work[s.COUNT] >= 16 or i + 1 == len(order):
             count = 0
             for j in range(work[s.COUNT]):
@@ -171,25 +174,33 @@ def sweep(search: int, model: int, point: int, size: int, vector: int, groups: A
                 count += not _is_among(done, rows[j])
             measure(search, rows, count, False)
             work[s.COUNT] = 0
-            if best[m.MEASURED] > _MOST_FIRST + fields(best[m.VIEW])[v.ROWS] // 8:
+            if search.measured > _MOST_FIRST + search.snapshot.rows // 8:
                 return False
     measure_waiting(search)
-    best[m.CANDIDATES] += work[s.SEEN]
+    search.candidates += work[s.SEEN]
     keep((work, stretches))
     return True
 
 
 @inner
-def sweep_or_scan(search: int, model: int, point: int, size: int, vector: int, groups: Array, hope: float) -> None:
+def sweep_or_scan(search: Search, model: int, point: int, size: int, vector: int, groups: Array, hope: float) -> None:
     if not sweep(search, model, point, size, vector, groups, hope):
-        fields(search)[m.COUNT] = 0  # the bound still holds, and the scan finds those points again
-        scan(search, 0, fields(fields(search)[m.VIEW])[v.ROWS])
+        search.count = 0  # the bound still holds, and the scan finds those points again
+        scan(search, 0, search.snapshot.rows)
 
 
-@kernel
+@reading
 def search_groups(
-    view: int, model: int, query: bytes, vector: bytes, k: int, radius: float, allowed: int, groups: Array, hope: float
+    view: View,
+    model: int,
+    query: bytes,
+    vector: bytes,
+    k: int,
+    radius: float,
+    allowed: RowBitmap,
+    groups: Array,
+    hope: float,
 ) -> Array:
-    search = begin(view, fields(model)[e.SPACE], address(query), len(query), k, radius, allowed)
-    sweep_or_scan(address(search), model, address(query), len(query), address(vector), groups, hope)
-    return report(search)
+    search, memory = begin(view, at(Space, fields(model)[e.SPACE]), (address(query), len(query)), k, radius, allowed)
+    sweep_or_scan(search, model, address(query), len(query), address(vector), groups, hope)
+    return report(search, memory)

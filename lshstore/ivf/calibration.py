@@ -11,23 +11,25 @@ import numpy as np
 
 from lshstore.common.packed import Array
 from lshstore.common.progress import report
-from lshstore.flat import rerank as m
-from lshstore.flat.rerank import begin, rank
+from lshstore.flat.bitmap import RowBitmap
+from lshstore.flat.rerank import Search, begin, rank
 from lshstore.ivf import quantizer as d
 from lshstore.ivf import rabitq as s
 from lshstore.ivf import rotation as e
 from lshstore.ivf.bounded_scan import cell_groups, sweep_or_scan
 from lshstore.ivf.quantizer import Directory, cell_of, route, route_room
-from lshstore.ivf.rabitq import aim_bits, restart
+from lshstore.ivf.rabitq import aim_bits, fields, restart
 from lshstore.ivf.search import scan_cells, start_scan
-from lshstore.native.jit import inner, kernel
+from lshstore.metrics.base import Space
+from lshstore.native.jit import inner
 from lshstore.native.memory import Pointer, address, keep, pointer
+from lshstore.native.record_types import at, local
 from lshstore.native.simd import LANES
 from lshstore.native.sorting import INT32_MAX, count_below
 from lshstore.native.threads import in_parts
 from lshstore.storage import layout
-from lshstore.storage.btree import view as v
-from lshstore.storage.btree.lookup import fields
+from lshstore.storage.btree.lookup import reading
+from lshstore.storage.btree.view import View
 from lshstore.storage.layout import new_stamp
 from lshstore.storage.records import point_store
 from lshstore.storage.write_set import Reader, WriteSet
@@ -86,11 +88,11 @@ def _recalls(scan: int, keys: Array, good: Array, out: Array) -> int:
 
 
 @inner
-def _neighbours(search: Array, own: int, table: Array, good: Array) -> int:
+def _neighbours(search: Search, own: int, table: Array, good: Array) -> int:
     """Enter a finished search's hits, less the query itself, in `table` and `good`. Returns how many they are."""
-    rank(address(search))
-    rows, distances, count = pointer(search[m.ROWS], np.int64), pointer(search[m.DISTANCES], np.float64), 0
-    for i in range(search[m.COUNT]):
+    rank(search)
+    rows, distances, count = pointer(search.rows, np.int64), pointer(search.distances, np.float64), 0
+    for i in range(search.count):
         if rows[i] != own:
             slot = rows[i] % _TABLE
             while table[slot, 0]:
@@ -101,7 +103,6 @@ def _neighbours(search: Array, own: int, table: Array, good: Array) -> int:
         good[i] = min(KS[i], count)
         while good[i] < count and distances[good[i]] <= distances[good[i] - 1]:
             good[i] += 1
-    keep(search)
     return count
 
 
@@ -116,8 +117,8 @@ def _unvisited(cells: Pointer, count: int, visited: Array) -> int:
     return kept
 
 
-@kernel
-def trace(view: int, model: int, groups: Array, rows: Array, points: Array, vectors: Array) -> tuple[Array, Array]:
+@reading
+def trace(view: View, model: int, groups: Array, rows: Array, points: Array, vectors: Array) -> tuple[Array, Array]:
     """Over stored points as queries: the sums of the recalls and of their squares; and of the entries scanned."""
     family = fields(model)
     sums, entries = np.zeros((2, len(PROBES), len(KS), len(SHORTLISTS))), np.zeros(len(PROBES))
@@ -127,14 +128,16 @@ def trace(view: int, model: int, groups: Array, rows: Array, points: Array, vect
     for q in range(len(rows)):
         size = points.shape[1]
         point, vector = address(points) + q * size, address(vectors) + q * vectors.shape[1]
-        search = begin(view, family[e.SPACE], point, size, _NEIGHBOURS + 1, np.inf, 0)
-        sweep_or_scan(address(search), model, point, size, vector, groups, _TRUTH_HOPE)
+        search, memory = begin(
+            view, at(Space, family[e.SPACE]), (point, size), _NEIGHBOURS + 1, np.inf, local(RowBitmap)
+        )
+        sweep_or_scan(search, model, point, size, vector, groups, _TRUTH_HOPE)
         table = np.zeros((_TABLE, 2), np.int64)
         keys = np.empty(_neighbours(search, rows[q], table, good), np.int64)
-        router, _ = start_scan(view, model, vector, route_room(PROBES[-1]), 0)
-        work, _ = start_scan(view, model, vector, 2 * SHORTLISTS[-1], 0)
+        router, _ = start_scan(view, model, vector, route_room(PROBES[-1]), local(RowBitmap))
+        work, _ = start_scan(view, model, vector, 2 * SHORTLISTS[-1], local(RowBitmap))
         restart(address(work), SHORTLISTS[-1] + 2)
-        visited, probed, finished = np.zeros(fields(view)[v.SLOTS], np.uint8), 0, False
+        visited, probed, finished = np.zeros(view.slots, np.uint8), 0, False
         for j in range(len(PROBES)):
             if not finished:
                 probed = route(address(router), PROBES[j], found)
@@ -148,7 +151,7 @@ def trace(view: int, model: int, groups: Array, rows: Array, points: Array, vect
                 for r in range(len(SHORTLISTS)):
                     sums[0, j, i, r] += recalls[i, r]
                     sums[1, j, i, r] += recalls[i, r] ** 2
-        keep((router, work))
+        keep((router, work, memory))
     keep(cells)
     return sums, entries
 
@@ -186,6 +189,5 @@ def calibrate(writes: WriteSet, directory: Directory, seed: int) -> None:
         return trace(view, directory.model, groups, rows[a:b], points[a:b], vectors[a:b])
 
     traces = in_parts(part, len(rows), _TRACED_TOGETHER)
-    writes.verify()
     writes.put(layout.LEARNED, _KEY, layout.seal(blended(old, weight, traces, len(rows))))
     state.uncalibrated, state.calibration_stamp = 0, new_stamp()

@@ -11,8 +11,10 @@ import numpy as np
 from lshstore.common.limits import MAX_K
 from lshstore.common.packed import Array, Packed
 from lshstore.common.settings import Settings
-from lshstore.flat.index import NO_ROWS, FlatIndex, RowBitmap, hits_of
-from lshstore.ivf import assign, calibration, rebalance, subsets
+from lshstore.flat.bitmap import ALL_ROWS, RowBitmap
+from lshstore.flat.index import NO_ROWS, FlatIndex
+from lshstore.flat.rerank import hits_of
+from lshstore.ivf import assign, calibration, rebalance
 from lshstore.ivf.bounded_scan import CERTAIN, cell_groups, search_groups
 from lshstore.ivf.check import cell_problems
 from lshstore.ivf.effort import Effort, Efforts
@@ -64,16 +66,16 @@ class IvfIndex(FlatIndex):
     def add(self, writes: WriteSet, rows: Array, points: Packed) -> None:
         """A few points only wait: filing many together shares the work, and the pages that a commit must write."""
         state = writes.state
-        if len(state.waiting) // 4 + len(rows) <= self._most_waiting:
-            state.waiting += rows.astype(np.uint32).tobytes()
+        if len(state.pending) // 4 + len(rows) <= self._most_waiting:
+            state.pending += rows.astype(np.uint32).tobytes()
         else:
             self._file(writes, rows, points)
 
     def _file(self, writes: WriteSet, rows: Array, points: Packed | None) -> None:
         """File the waiting rows, and `rows`."""
-        waited = len(writes.state.waiting) // 4
+        waited = len(writes.state.pending) // 4
         if points is None or waited:
-            rows, writes.state.waiting = np.sort(np.concatenate([assign.waiting(writes), rows])), b""
+            rows, writes.state.pending = np.sort(np.concatenate([assign.waiting(writes), rows])), b""
             points = point_store.points_of(writes, rows)
         embedding, directory, crowded = self.embedding, self.directory(writes), []
         vectors = embedding(points)
@@ -88,7 +90,7 @@ class IvfIndex(FlatIndex):
 
     def remove(self, writes: WriteSet, rows: Array) -> None:
         if len(waiting := assign.waiting(writes)):
-            writes.state.waiting = waiting[~np.isin(waiting, rows)].astype(np.uint32).tobytes()
+            writes.state.pending = waiting[~np.isin(waiting, rows)].astype(np.uint32).tobytes()
             if not len(rows := rows[~np.isin(rows, waiting)]):
                 return
         for table, owners in enumerate(assign.places_of(writes, rows).T):
@@ -118,7 +120,7 @@ class IvfIndex(FlatIndex):
             self.calibrate(writes)
 
     def calibrate(self, writes: WriteSet) -> None:
-        if writes.state.waiting:  # they would count as missed
+        if writes.state.pending:  # they would count as missed
             self._file(writes, NO_ROWS, None)
         calibration.calibrate(writes, self.directory(writes), self.settings.seed or 0)
 
@@ -139,7 +141,7 @@ class IvfIndex(FlatIndex):
         effort = efforts.needed(k, recall)
         return effort if effort and effort.probes < _MOST_PROBED * state.slots and 8 * k < state.points else None
 
-    def _probe(self, reader: Reader, query: bytes, k: int, effort: Effort, allowed: int) -> Hits | None:
+    def _probe(self, reader: Reader, query: bytes, k: int, effort: Effort, allowed: RowBitmap) -> Hits | None:
         """None if the quick search gave up, or met damage."""
         directory, (probes, shortlist) = self.directory(reader), effort
         vector = self.metric.vector(query)
@@ -152,7 +154,7 @@ class IvfIndex(FlatIndex):
         query: bytes,
         k: int,
         radius: float,
-        allowed: int,
+        allowed: RowBitmap,
         hope: float,
         groups: Array | None = None,
     ) -> Hits:
@@ -161,14 +163,13 @@ class IvfIndex(FlatIndex):
             groups = kept[1]
         elif groups is None:
             groups = cell_groups(view, directory.model)
-            reader.verify()
             reader.memo["groups"] = directory, groups
-        return hits_of(reader, search_groups(view, directory.model, query, vector, k, radius, allowed, groups, hope))
+        return hits_of(search_groups(view, directory.model, query, vector, k, radius, allowed, groups, hope))
 
     def exact(self, reader: Reader, query: bytes, k: int, radius: float, allowed: RowBitmap | None) -> Hits:
         if allowed and 32 * allowed.count < reader.state.rows:
             return super().exact(reader, query, k, radius, allowed)
-        return self._sweep(reader, query, k, radius, allowed.address if allowed else 0, CERTAIN)
+        return self._sweep(reader, query, k, radius, allowed or ALL_ROWS, CERTAIN)
 
     def _later(self, reader: Reader, query: bytes, row: int, bound: float) -> Hits:
         return self.exact(reader, query, MAX_K, bound, None)
@@ -177,16 +178,14 @@ class IvfIndex(FlatIndex):
         if allowed:
             return self._filtered(reader, query, k, recall, allowed)
         effort = self._effort(reader, k, recall)
-        hits = effort and self._probe(reader, query, k, effort, 0)
-        return self._sweep(reader, query, k, math.inf, 0, _hope_for(recall)) if hits is None else hits
+        hits = effort and self._probe(reader, query, k, effort, ALL_ROWS)
+        return self._sweep(reader, query, k, math.inf, ALL_ROWS, _hope_for(recall)) if hits is None else hits
 
     def _filtered(self, reader: Reader, query: bytes, k: int, recall: float, allowed: RowBitmap) -> Hits:
-        """Take the cheapest way. Once a filter's queries have lost as much as a subset costs, it gets one."""
+        """Take the cheapest way."""
         count, points, hope = allowed.count, reader.state.points, _hope_for(recall)
         if count <= max(_FEW, 4 * k):
             return self.measure(reader, query, k, math.inf, allowed.rows)
-        if allowed.prepared:
-            return self._sweep(reader, query, k, math.inf, allowed.address, hope, allowed.prepared.lines)
         # The k nearest that match are about as hard to find as the k / share nearest of all.
         efforts, share = self._calibrated(reader), count / points
         effort = self._effort(reader, round(k / share), recall + (1 - recall) / 8)
@@ -195,16 +194,12 @@ class IvfIndex(FlatIndex):
         measuring, sweeping = count * costs.point, points * costs.entry + reader.state.slots * costs.cell / 2
         hits = None
         if effort and probing <= min(measuring, sweeping):
-            hits = self._probe(reader, query, k, effort, allowed.described)
-        spent = min(measuring, sweeping) if hits is None else probing
-        allowed.spent += max(0, spent - count * costs.entry - 20 * k * costs.point)
-        if count <= subsets.MOST_POINTS and allowed.spent > 3 * count * costs.point:
-            allowed.prepared = subsets.subset(reader, self.directory(reader), allowed.rows)
+            hits = self._probe(reader, query, k, effort, allowed)
         if hits is not None:
             return hits
         if measuring < sweeping:
             return self.measure(reader, query, k, math.inf, allowed.rows)
-        return self._sweep(reader, query, k, math.inf, allowed.address, hope)
+        return self._sweep(reader, query, k, math.inf, allowed, hope)
 
     def nearest_many(
         self, reader: Reader, queries: Packed, k: int, recall: float, allowed: RowBitmap | None, share: float = 1.0

@@ -65,6 +65,11 @@ _PLANES, _ESTIMATES = 24, 24 + 3 * _PLANE // 8
 _QUERY = _ESTIMATES + _STEP // 8
 
 
+@inline
+def fields(place: int) -> Any:
+    return pointer(place, np.int64)
+
+
 @inner
 def scanner(model: int, room: int) -> Array:
     """One whose shortlist has room for that many."""

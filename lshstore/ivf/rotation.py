@@ -14,6 +14,7 @@ from lshstore.metrics.base import Metric
 from lshstore.native.hadamard import draw_signs, padded, rotate
 from lshstore.native.jit import inner, kernel
 from lshstore.native.memory import CACHE_LINE, address, pointer, read
+from lshstore.native.record import address_of
 
 MOST_BITS = 1024  # in a sketch
 LARGEST = 1e15  # coordinates are clipped to it, so that squares fit float32. Clipping makes no distance greater.
@@ -94,7 +95,7 @@ class Embedding:
         self.fields = fields = np.zeros(FIELDS, np.int64)
         fields[DIM : ZEROS + 1] = len(origin), self.size, *(array.ctypes.data for array in self._arrays)
         fields[UNIT : OWN + 1] = metric.unit_length, metric.inner_product, metric.binary, self.own
-        fields[WORDS : SPACE + 1] = self.words, self.centre_words, self.tables, metric.space
+        fields[WORDS : SPACE + 1] = self.words, self.centre_words, self.tables, address_of(metric.space)
         fields[SCALE:].view(np.float64)[:] = scale, scale * np.linalg.norm(origin) * metric.embedded, *metric.reach()
 
     def inputs(self, queries: Packed) -> Array:

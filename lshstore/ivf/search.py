@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from lshstore.common.packed import Array
-from lshstore.flat import rerank as m
-from lshstore.flat.rerank import begin, distinct, is_allowed, measure, report
+from lshstore.flat.bitmap import RowBitmap, is_allowed
+from lshstore.flat.rerank import Search, begin, distinct, measure, report
 from lshstore.ivf import quantizer as d
 from lshstore.ivf import rabitq as s
 from lshstore.ivf import rotation as e
@@ -15,6 +15,7 @@ from lshstore.ivf.rabitq import (
     aim,
     aim_bits,
     expect_stretches,
+    fields,
     prune,
     restart,
     scan_bits,
@@ -22,10 +23,13 @@ from lshstore.ivf.rabitq import (
     scanner,
 )
 from lshstore.ivf.rotation import embed
-from lshstore.native.jit import inline, inner, kernel
+from lshstore.metrics.base import Space
+from lshstore.native.jit import inline, inner
 from lshstore.native.memory import Pointer, address, copy, keep, pointer, prefetch, read
-from lshstore.storage.btree import view as v
-from lshstore.storage.btree.lookup import expect, fields, lookup
+from lshstore.native.record import Address
+from lshstore.native.record_types import at, local
+from lshstore.storage.btree.lookup import lookup, prefetch_lookup, reading
+from lshstore.storage.btree.view import View
 from lshstore.storage.layout import TABLES
 from lshstore.storage.tables.cells import cell_part, cell_size, later_parts
 
@@ -33,12 +37,12 @@ _HOPE = 0.5  # standard errors: an uncertain estimate is more likely to hide a n
 
 
 @inner
-def start_scan(view: int, model: int, vector: int, room: int, allowed: int) -> tuple[Array, float]:
+def start_scan(view: View, model: int, vector: int, room: int, allowed: RowBitmap) -> tuple[Array, float]:
     """A scanner for a query's `vector`, and that vector's length if only its direction was kept."""
     family, work = fields(model), scanner(model, room)
     unit = family[e.UNIT] != 0 or family[e.INNER] != 0
     length = embed(model, vector, family[e.BINARY] != 0, unit, work[s.X])
-    work[s.INNER], work[s.ALLOWED], work[s.ROWS] = family[e.INNER], allowed, fields(view)[v.ROWS]
+    work[s.INNER], work[s.ALLOWED], work[s.ROWS] = family[e.INNER], allowed.bits, allowed.size
     return work, length
 
 
@@ -49,14 +53,14 @@ def entry_words(model: int) -> int:
 
 
 @inner
-def scan_cells(view: int, scan: int, cells: Pointer, count: int, last_share: float) -> None:
+def scan_cells(view: View, scan: int, cells: Pointer, count: int, last_share: float) -> None:
     """Shortlist from tagged cells, in every table, but only from a share of the last."""
     model = fields(scan)[s.MODEL]
     family = fields(model)
     tables, words = family[e.TABLES], family[e.WORDS]
     heads = np.empty((count * tables + 1, 2), np.int64)
     for i in range(count * tables):
-        expect(view, TABLES + i % tables, cell_of(cells[i // tables]))
+        prefetch_lookup(view, TABLES + i % tables, cell_of(cells[i // tables]))
     for i in range(count * tables):
         heads[i, 0], heads[i, 1] = lookup(view, TABLES + i % tables, cell_of(cells[i // tables]))
         prefetch(heads[i, 0])
@@ -82,31 +86,35 @@ def scan_cells(view: int, scan: int, cells: Pointer, count: int, last_share: flo
 
 
 @inner
-def measure_waiting(search: int) -> None:
+def measure_waiting(search: Search) -> None:
     """Measure the allowed points that are in no cell yet."""
-    view = fields(fields(search)[m.VIEW])
-    if view[v.WAITING_COUNT]:
-        rows, count = np.empty(view[v.WAITING_COUNT], np.int64), 0
+    view = search.snapshot
+    if view.pending_count:
+        rows, count = np.empty(view.pending_count, np.int64), 0
         for i in range(len(rows)):
-            rows[count] = read(view[v.WAITING] + 4 * i, np.uint32)
-            count += is_allowed(fields(search)[m.ALLOWED], rows[count], view[v.ROWS])
+            rows[count] = read(view.pending + 4 * i, np.uint32)
+            count += is_allowed(search.allowed, rows[count])
         measure(search, pointer(address(rows), np.int64), count, False)
         keep(rows)
 
 
 @inner
 def _search(
-    view: int, model: int, point: int, size: int, vector: int, k: int, probes: float, shortlist: int, allowed: int
+    view: View,
+    model: int,
+    point: Address,
+    size: int,
+    vector: int,
+    k: int,
+    probes: float,
+    shortlist: int,
+    allowed: RowBitmap,
 ) -> Array:
-    """The report; or, of a filtered search, one byte if the matching points lie away from the query.
-
-    A filter comes as the address of two int64s: its bitmap's address, and its number of rows.
-    """
+    """The report; or, of a filtered search, one byte if the matching points lie away from the query."""
     family = fields(model)
-    bitmap = fields(allowed)[0] if allowed else 0
     while True:
         count = min(math.ceil(probes), family[d.CELLS])
-        work, _ = start_scan(view, model, vector, max(route_room(count), 2 * shortlist), bitmap)
+        work, _ = start_scan(view, model, vector, max(route_room(count), 2 * shortlist), allowed)
         scan, cells = address(work), np.empty(count, np.int64)
         count = route(scan, count, pointer(address(cells), np.int64))
         restart(scan, shortlist)
@@ -114,7 +122,7 @@ def _search(
             aim_bits(scan, point, size)
         scan_cells(view, scan, pointer(address(cells), np.int64), count, min(1.0, probes - (count - 1)))
         keep(cells)
-        if allowed and 2 * work[s.PASSED] * fields(view)[v.ROWS] < work[s.TRIED] * fields(allowed)[1]:
+        if allowed.bits and 2 * work[s.PASSED] * view.rows < work[s.TRIED] * allowed.count:
             return np.zeros(1, np.uint8)
         prune(scan, 0)
         rows = pointer(work[s.ITEMS], np.int64)
@@ -124,30 +132,30 @@ def _search(
         if probes >= family[d.CELLS]:
             return np.zeros(1, np.uint8)
         probes = 1.5 * probes + 0.25
-    search = begin(view, family[e.SPACE], point, size, k, np.inf, bitmap)
-    search[m.BUCKETS], search[m.CANDIDATES] = count * family[e.TABLES], work[s.SEEN]
-    measure(address(search), rows, found, False)
+    search, memory = begin(view, at(Space, family[e.SPACE]), (point, size), k, np.inf, allowed)
+    search.buckets, search.candidates = count * family[e.TABLES], work[s.SEEN]
+    measure(search, rows, found, False)
     keep(work)
-    measure_waiting(address(search))
-    return report(search)
+    measure_waiting(search)
+    return report(search, memory)
 
 
-@kernel
+@reading
 def search_cells(
-    view: int, model: int, query: bytes, vector: bytes, k: int, probes: float, shortlist: int, allowed: int
+    view: View, model: int, query: bytes, vector: bytes, k: int, probes: float, shortlist: int, allowed: RowBitmap
 ) -> Array:
     return _search(view, model, address(query), len(query), address(vector), k, probes, shortlist, allowed)
 
 
-@kernel
+@reading
 def search_cells_many(
-    view: int, model: int, queries: Array, vectors: Array, k: int, probes: float, shortlist: int
+    view: View, model: int, queries: Array, vectors: Array, k: int, probes: float, shortlist: int
 ) -> tuple[Array, Array]:
     """The reports of queries and their vectors, both as rows of bytes, laid end to end."""
     data, offsets = np.empty(len(queries) * (128 + 24 * k), np.uint8), np.zeros(len(queries) + 1, np.int64)
     for i in range(len(queries)):
         point, vector = address(queries) + i * queries.shape[1], address(vectors) + i * vectors.shape[1]
-        found = _search(view, model, point, queries.shape[1], vector, k, probes, shortlist, 0)
+        found = _search(view, model, point, queries.shape[1], vector, k, probes, shortlist, local(RowBitmap))
         offsets[i + 1] = offsets[i] + len(found)
         if offsets[i + 1] > len(data):
             larger = np.empty(2 * offsets[i + 1], np.uint8)

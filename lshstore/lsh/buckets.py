@@ -3,13 +3,16 @@
 import numpy as np
 
 from lshstore.common.packed import Array
-from lshstore.flat import rerank as m
-from lshstore.flat.rerank import begin, distinct, is_allowed, measure, report
+from lshstore.flat.bitmap import RowBitmap, is_allowed
+from lshstore.flat.rerank import begin, distinct, measure, report
 from lshstore.flat.union_find import EQUAL, root, unite
-from lshstore.native.jit import inline, inner, kernel
+from lshstore.metrics.base import Space
+from lshstore.native.jit import inline, inner
 from lshstore.native.memory import CACHE_LINE, Pointer, address, call, copy, keep, pointer, prefetch, read
-from lshstore.storage.btree import view as v
-from lshstore.storage.btree.lookup import damage, expect, fields, lookup
+from lshstore.native.record import NULL
+from lshstore.native.record_types import local
+from lshstore.storage.btree.lookup import damage, lookup, prefetch_lookup, reading
+from lshstore.storage.btree.view import Value, View
 from lshstore.storage.layout import ENTRY_BYTES, HASH_BITS, SLOT_ENTRIES, SLOT_HEADER, TABLES
 from lshstore.storage.records.columns import point_at
 from lshstore.storage.tables.slots import entry_at, entry_of, later_part, row_bits, slot_of
@@ -19,7 +22,7 @@ _PAIRS_TOGETHER = 1 << 16
 
 
 @inline
-def _collect(place: int, size: int, wanted: int, mask: int, out: Pointer, count: int) -> int:
+def _collect(place: Value, size: int, wanted: int, mask: int, out: Pointer, count: int) -> int:
     for entry in range(place, place + size - ENTRY_BYTES + 1, ENTRY_BYTES):
         out[count] = row = entry_at(entry) ^ wanted  # the bucket's bits cancel if they are the wanted ones
         count += row <= mask
@@ -27,12 +30,12 @@ def _collect(place: int, size: int, wanted: int, mask: int, out: Pointer, count:
 
 
 @inner
-def candidates(view: int, probes: Pointer, count: int, allowed: int, least_row: int) -> Array:
+def candidates(view: View, probes: Pointer, count: int, allowed: RowBitmap, least_row: int) -> Array:
     """The rows in the probed buckets, each once."""
-    slots, heads = fields(view)[v.SLOTS], np.empty((count, 3), np.int64)
+    slots, heads = view.slots, np.empty((count, 3), np.int64)
     for i in range(count):
         heads[i, 0] = slot_of(probes[i] & _BUCKET, slots)
-        expect(view, TABLES + (probes[i] >> HASH_BITS), heads[i, 0])
+        prefetch_lookup(view, TABLES + (probes[i] >> HASH_BITS), heads[i, 0])
     for i in range(count):
         heads[i, 1], heads[i, 2] = lookup(view, TABLES + (probes[i] >> HASH_BITS), heads[i, 0])
         for line in range(heads[i, 1] & -CACHE_LINE, heads[i, 1] + heads[i, 2], CACHE_LINE):
@@ -51,33 +54,33 @@ def candidates(view: int, probes: Pointer, count: int, allowed: int, least_row: 
                 keep(rows)
                 rows = larger
             found = _collect(place, size, wanted, mask, pointer(address(rows), np.int64), found)
-            place, size = later_part(view, TABLES + (probes[i] >> HASH_BITS), slot, part) if part else (0, 0)
+            place, size = later_part(view, TABLES + (probes[i] >> HASH_BITS), slot, part) if part else (NULL, 0)
             part -= 1
-    kept, end = 0, fields(view)[v.ROWS]
+    kept, end = 0, view.rows
     for i in range(found):
         row = rows[i]
         if row >= end:
             damage(view)
         rows[kept] = row
-        kept += least_row <= row < end and is_allowed(allowed, row, end)
+        kept += least_row <= row < end and is_allowed(allowed, row)
     return rows[: distinct(pointer(address(rows), np.int64), kept)]
 
 
-@kernel
+@reading
 def search_buckets(
-    view: int, space: int, query: bytes, k: int, bound: float, allowed: int, probes: Array, one: bool
+    view: View, space: Space, query: bytes, k: int, bound: float, allowed: RowBitmap, probes: Array, one: bool
 ) -> Array:
     rows = candidates(view, pointer(address(probes), np.int64), len(probes), allowed, 0)
-    work = begin(view, space, address(query), len(query), min(k, len(rows)), bound, allowed)
-    work[m.BUCKETS], work[m.CANDIDATES] = len(probes), len(rows)
-    measure(address(work), pointer(address(rows), np.int64), len(rows), one)
+    search, memory = begin(view, space, (address(query), len(query)), min(k, len(rows)), bound, allowed)
+    search.buckets, search.candidates = len(probes), len(rows)
+    measure(search, pointer(address(rows), np.int64), len(rows), one)
     keep(rows)
-    return report(work)
+    return report(search, memory)
 
 
-@kernel
+@reading
 def join_buckets(
-    view: int, space: int, rows: Array, probes: Array, offsets: Array, bound: float, groups: Array
+    view: View, space: Space, rows: Array, probes: Array, offsets: Array, bound: float, groups: Array
 ) -> tuple[int, Array, Array]:
     """Pairs of one of `rows` and a greater row in its buckets, until there are enough for now.
 
@@ -85,12 +88,13 @@ def join_buckets(
     does not measure a pair that is already connected.
     """
     pairs, distances, count = np.empty((_PAIRS_TOGETHER, 2), np.int64), np.empty(_PAIRS_TOGETHER), 0
+    everything = local(RowBitmap)
     for i in range(len(rows)):
         row = rows[i]
         if len(groups) and groups[row, EQUAL]:
             continue
         looks = pointer(address(probes) + 8 * offsets[i], np.int64)
-        others = candidates(view, looks, offsets[i + 1] - offsets[i], 0, row + 1)
+        others = candidates(view, looks, offsets[i + 1] - offsets[i], everything, row + 1)
         point, size = point_at(view, row)
         if not len(others) or not size:
             continue
@@ -98,18 +102,18 @@ def join_buckets(
             if count:
                 return i, pairs[:count], distances[:count]
             pairs, distances = np.empty((len(others), 2), np.int64), np.empty(len(others))
-        work = begin(view, space, point, size, len(others), bound, 0)
+        search, memory = begin(view, space, (point, size), len(others), bound, everything)
         if len(groups):
             for other in others:
-                point, size = point_at(view, other) if root(groups, other) != root(groups, row) else (0, 0)
-                distance = call(work[m.FUNCTION], work[m.PREPARED], point, size, bound) if size else np.nan
+                point, size = point_at(view, other) if root(groups, other) != root(groups, row) else (NULL, 0)
+                distance = call(search.distance, search.prepared, point, size, bound) if size else np.nan
                 if distance <= bound:
                     unite(groups, row, other, distance)
         else:
-            measure(address(work), pointer(address(others), np.int64), len(others), False)
-            for j in range(work[m.COUNT]):
-                pairs[count, 0], pairs[count, 1] = row, read(work[m.ROWS] + 8 * j, np.int64)
-                distances[count] = read(work[m.DISTANCES] + 8 * j, np.float64)
+            measure(search, pointer(address(others), np.int64), len(others), False)
+            for j in range(search.count):
+                pairs[count, 0], pairs[count, 1] = row, read(search.rows + 8 * j, np.int64)
+                distances[count] = read(search.distances + 8 * j, np.float64)
                 count += 1
-        keep((work, others))
+        keep((memory, others))
     return len(rows), pairs[:count], distances[:count]

@@ -12,7 +12,9 @@ from lshstore.common.packed import Array, Packed
 from lshstore.common.progress import report
 from lshstore.common.settings import Settings
 from lshstore.errors import CorruptIndexError
-from lshstore.flat.index import SMALL, FlatIndex, Pairs, RowBitmap, hits_of
+from lshstore.flat.bitmap import ALL_ROWS, RowBitmap
+from lshstore.flat.index import SMALL, FlatIndex, Pairs
+from lshstore.flat.rerank import hits_of
 from lshstore.lsh.buckets import join_buckets, search_buckets
 from lshstore.lsh.families.base import Family
 from lshstore.lsh.multiprobe import TopSearch
@@ -112,8 +114,8 @@ class LshIndex(FlatIndex):
         probes = self.rungs[rung].probes(query)
         if rung:
             probes += self._firsts[rung]
-        space, bitmap = self.metric.space, allowed.address if allowed else 0
-        return hits_of(reader, search_buckets(reader.view(), space, query, MAX_K, bound, bitmap, probes, one))
+        space, bitmap = self.metric.space, allowed or ALL_ROWS
+        return hits_of(search_buckets(reader.view(), space, query, MAX_K, bound, bitmap, probes, one))
 
     def nearest(self, reader: Reader, query: bytes, k: int, recall: float, allowed: RowBitmap | None) -> Hits:
         matching = allowed.count if allowed else reader.state.points
@@ -138,6 +140,5 @@ class LshIndex(FlatIndex):
 
         while spans:
             found = in_parts(advance, len(spans), 1)
-            reader.verify()
             spans = [(a + part[0], b) for (a, b), part in zip(spans, found, strict=True) if a + part[0] < b]
             yield from ((pairs[:, 0].copy(), pairs[:, 1].copy(), distances) for _, pairs, distances in found)

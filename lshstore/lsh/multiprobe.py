@@ -12,13 +12,16 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 
 from lshstore.common.packed import Array
-from lshstore.flat import rerank as m
-from lshstore.flat.index import NO_ROWS, FlatIndex, RowBitmap, hits_of
+from lshstore.flat.bitmap import ALL_ROWS, RowBitmap
+from lshstore.flat.index import NO_ROWS, FlatIndex
+from lshstore.flat.rerank import begin, hits_of, measure, report
 from lshstore.lsh.buckets import candidates
 from lshstore.lsh.families.base import Family
-from lshstore.native.jit import kernel
+from lshstore.metrics.base import Space
 from lshstore.native.memory import address, keep, pointer
 from lshstore.results import Hits, total_work
+from lshstore.storage.btree.lookup import reading
+from lshstore.storage.btree.view import View
 from lshstore.storage.layout import HASH_BITS
 from lshstore.storage.write_set import Reader
 
@@ -32,18 +35,18 @@ _SCAN_CHOICES = 33
 Step = tuple[Family, bool]  # a rung, and whether its adjacent buckets are meant
 
 
-@kernel
+@reading
 def _search_more(
-    view: int, space: int, query: bytes, k: int, allowed: int, probes: Array, seen: int, best: Array
+    view: View, space: Space, query: bytes, k: int, allowed: RowBitmap, probes: Array, seen: int, best: Array
 ) -> Array:
     """Candidates come in the order of the probes, so the first `seen` are an earlier call's, and `best` their best."""
     rows = candidates(view, pointer(address(probes), np.int64), len(probes), allowed, 0)
-    work = m.begin(view, space, address(query), len(query), min(k, len(rows)), np.inf, allowed)
-    m.measure(address(work), pointer(address(best), np.int64), len(best), False)
-    m.measure(address(work), pointer(address(rows) + 8 * seen, np.int64), len(rows) - seen, False)
-    work[m.BUCKETS], work[m.CANDIDATES], work[m.MEASURED] = len(probes), len(rows), len(rows)
+    search, memory = begin(view, space, (address(query), len(query)), min(k, len(rows)), np.inf, allowed)
+    measure(search, pointer(address(best), np.int64), len(best), False)
+    measure(search, pointer(address(rows) + 8 * seen, np.int64), len(rows) - seen, False)
+    search.buckets, search.candidates, search.measured = len(probes), len(rows), len(rows)
     keep(rows)
-    return m.report(work)
+    return report(search, memory)
 
 
 class TopSearch:
@@ -107,9 +110,9 @@ class TopSearch:
             self.asked[family, adjacent] = done = upto
 
     def _measure(self) -> None:
-        view, space, bitmap = self.reader.view(), self.method.metric.space, self.allowed.address if self.allowed else 0
+        view, space, bitmap = self.reader.view(), self.method.metric.space, self.allowed or ALL_ROWS
         seen, best = self.hits.stats.candidates, self.hits._rows()
-        self._take(hits_of(self.reader, _search_more(view, space, self.query, self.k, bitmap, self.probes, seen, best)))
+        self._take(hits_of(_search_more(view, space, self.query, self.k, bitmap, self.probes, seen, best)))
 
     def _scan(self) -> Hits:
         """Scan a stretch of rows from a place that the query picks: any point is in it with the stretch's share."""

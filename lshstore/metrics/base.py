@@ -12,13 +12,23 @@ from lshstore.common.packed import Array, Packed
 from lshstore.common.settings import Settings
 from lshstore.errors import InvalidInputError, bad_row
 from lshstore.native.jit import entry_point, inner, kernel
-from lshstore.native.memory import address, call, keep, pointer
+from lshstore.native.memory import address, call, keep
+from lshstore.native.record import Address, Record
 
-# A metric as kernels see it, its "space": the address of three int64s. They call it through these, so one compiled
-# search serves every metric.
-#   prepare(parameters, point, size, out): lay out a query at `out`; with `out` 0, only say how many bytes that takes.
-#   distance(prepared, point, size, bound): exact, except that past `bound` it may be any larger number.
-PREPARE, DISTANCE, PARAMETERS = range(3)
+
+class Function(Address):
+    """Compiled code, from `entry_point`."""
+
+
+class Space(Record):
+    """A metric as kernels see it. They call it through these addresses, so one compiled search serves every metric."""
+
+    # (parameters, point, size, out): lay out a query at `out`; with `out` NULL, only say how many bytes that takes.
+    prepare: Function
+    # (prepared, point, size, bound): exact, except that past `bound` it may be any larger number.
+    distance: Function
+    parameters: Address
+
 
 Block = Array | list[Any]  # some points, as the user gave them
 
@@ -36,8 +46,8 @@ class Metric(ABC):
     inner_product: ClassVar[bool] = False
     binary: ClassVar[bool] = False  # points are packed bits, and their vectors 0s and 1s
 
-    prepare: ClassVar[Callable[[int, int, int, int], float]]
-    distance: ClassVar[Callable[[int, int, int, float], float]]
+    prepare: ClassVar[Callable[[Address, Address, int, Address], float]]
+    distance: ClassVar[Callable[[Address, Address, int, float], float]]
 
     def __init__(self, settings: Settings) -> None:
         self.name = settings.metric
@@ -101,15 +111,10 @@ class Metric(ABC):
         return 40 + self.width / 12 if self.width else 700
 
     @once
-    def _space(self) -> tuple[Array, Array]:
-        parameters, kind = self.parameters(), type(self)
-        prepare = entry_point(kind.prepare, "f8(i8, i8, i8, i8)")
-        distance = entry_point(kind.distance, "f8(i8, i8, i8, f8)")
-        return np.array([prepare, distance, parameters.ctypes.data], np.int64), parameters
-
-    @once
-    def space(self) -> int:
-        return int(self._space[0].ctypes.data)
+    def space(self) -> Space:
+        prepare = entry_point(type(self).prepare, "f8(i8, i8, i8, i8)")
+        distance = entry_point(type(self).distance, "f8(i8, i8, i8, f8)")
+        return Space(prepare=prepare, distance=distance, parameters=self.parameters())
 
     def all_distances(self, points: Packed) -> Array:
         """For the planner: how far apart the family sees each pair of points: (0, 1), (0, 2), ..., (1, 2), ..."""
@@ -127,22 +132,21 @@ def each(convert: Callable[[Any], bytes], block: Block, first: int) -> Packed:
 
 
 @inner
-def prepared_size(space: int, point: int, size: int) -> int:
-    metric = pointer(space, np.int64)
-    return int(call(metric[PREPARE], metric[PARAMETERS], point, size, 0))
+def prepared_size(space: Space, point: Address, size: int) -> int:
+    return int(call(space.prepare, space.parameters, point, size, 0))
 
 
 @kernel
-def _all_distances(space: int, data: Array, offsets: Array) -> Array:
-    metric, count = pointer(space, np.int64), len(offsets) - 1
+def _all_distances(space: Space, data: Array, offsets: Array) -> Array:
+    count = len(offsets) - 1
     distances, found = np.empty(count * (count - 1) // 2), 0
     for i in range(count):
         point, size = address(data) + offsets[i], offsets[i + 1] - offsets[i]
         prepared = np.empty(prepared_size(space, point, size), np.uint8)
-        call(metric[PREPARE], metric[PARAMETERS], point, size, address(prepared))
+        call(space.prepare, space.parameters, point, size, address(prepared))
         for j in range(i + 1, count):
             other = address(data) + offsets[j]
-            distances[found] = call(metric[DISTANCE], address(prepared), other, offsets[j + 1] - offsets[j], np.inf)
+            distances[found] = call(space.distance, address(prepared), other, offsets[j + 1] - offsets[j], np.inf)
             found += 1
         keep(prepared)
     return distances

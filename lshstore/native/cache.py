@@ -13,6 +13,7 @@ import zlib
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import cache
+from opcode import opmap
 from pathlib import Path
 from types import CodeType, FunctionType, ModuleType
 from typing import Any
@@ -28,7 +29,7 @@ from numba.core.sigutils import normalize_signature
 
 _NATIVE = Path(__file__).parent
 # These define what kernels are compiled with, in ways that no kernel's code refers to.
-_COMPILER_FILES = ("deferred.py", "memory.py", "simd.py")
+_COMPILER_FILES = ("deferred.py", "memory.py", "record_types.py", "simd.py")
 _CONSTANTS = (int, float, str, bytes, type(None), np.generic, np.dtype)
 
 
@@ -42,6 +43,15 @@ def _codes(code: CodeType) -> Iterator[CodeType]:
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
             yield from _codes(constant)
+
+
+def _globals_read(code: CodeType) -> Iterator[str]:
+    """`dis` would tell too, but takes ten times as long."""
+    high = 0
+    for operation, argument in zip(code.co_code[::2], code.co_code[1::2], strict=True):
+        if operation == opmap["LOAD_GLOBAL"]:
+            yield code.co_names[(high | argument) >> 1]
+        high = argument << 8 if operation == opmap["EXTENDED_ARG"] else 0
 
 
 def _described(thing: Any, names: list[str]) -> str:
@@ -70,7 +80,8 @@ def fingerprint(function: Callable[..., Any]) -> str:
     codes = list(_codes(function.__code__))
     names = sorted({name for code in codes for name in code.co_names})
     constants = tuple(constant for code in codes for constant in code.co_consts if constant is not function.__doc__)
-    used = tuple((name, function.__globals__[name]) for name in names if name in function.__globals__)
+    read = sorted({name for code in codes for name in _globals_read(code)} & function.__globals__.keys())
+    used = tuple((name, function.__globals__[name]) for name in read)
     cells = tuple(cell.cell_contents for cell in function.__closure__ or ())
     bytecode = tuple((code.co_code, code.co_names) for code in codes)
     whole = (function.__module__, function.__qualname__, bytecode, constants, used, cells, function.__defaults__)

@@ -9,6 +9,7 @@ from numba.core.ccallback import CFunc
 from numba.core.sigutils import normalize_signature
 
 from lshstore.common import progress
+from lshstore.native import record_types  # noqa: F401  (so that kernels can take records)
 from lshstore.native.cache import KernelCache, is_ours
 from lshstore.native.deferred import Deferred
 

@@ -1,4 +1,4 @@
-"""Raw memory, for kernels. Nothing here checks a bound: storage/reader.py hands out addresses with their lengths.
+"""Raw memory, for kernels. Nothing here checks a bound: storage/btree/lookup.py hands out addresses with their lengths.
 
 Pointers, unlike arrays, carry no reference count and no test for a negative index, which matters in hot loops.
 """
@@ -34,11 +34,13 @@ def load_at(builder: Any, place: Any, kind: Any) -> Any:
 
 @intrinsic
 def address(_: Any, holder: Any) -> Any:
-    """Where an array's or a `bytes`' data begins, or a pointer points. The caller keeps the holder alive."""
+    """Where an array's or a `bytes`' data, a pointer's target or a record is. The caller keeps the holder alive."""
 
     def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
         if isinstance(holder, types.CPointer):
             return builder.ptrtoint(args[0], I64)
+        if args[0].type == I64:
+            return args[0]
         return builder.ptrtoint(context.make_array(holder)(context, builder, args[0]).data, I64)
 
     return types.int64(holder), generate

@@ -121,7 +121,7 @@ class State:
     untended: int = 0  # changes since the cells were last tended
     uncalibrated: int = 0  # changes since the last calibration
     next_cell: int = 0  # where the rotation of tending goes on
-    waiting: bytes = b""  # the rows, as uint32s, of points that are not in the cells yet
+    pending: bytes = b""  # the rows, as uint32s, of points that are not in the cells yet
     format: int = 1  # format 1 stores only the fields above
 
     def copy(self) -> "State":

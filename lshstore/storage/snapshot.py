@@ -2,24 +2,39 @@
 
 from collections.abc import Callable, Iterator
 from functools import cache
+from pathlib import Path
 from types import ModuleType
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import numpy as np
 
 from lshstore.common.packed import Array
 from lshstore.errors import CorruptIndexError
+from lshstore.native.record import address_of
 from lshstore.storage import layout
-from lshstore.storage.btree import view as v
-from lshstore.storage.btree.pages import Tree, damaged
+from lshstore.storage.btree.pages import Pages, Tree
+from lshstore.storage.btree.view import Database, View
 from lshstore.storage.layout import Key, State
 
-if TYPE_CHECKING:
-    from lshstore.storage.file import MappedFile
+Directory = Callable[[bytes], Any]  # reads a record of LMDB's unnamed database
 
-Record = Callable[[bytes], Any]
 
-_BYTES_HEADER = bytes.__basicsize__ - 1  # from a `bytes` object's `id` to its content
+class File(Protocol):
+    """What a snapshot, and those who hold one, need of a `MappedFile`."""
+
+    env: Any
+    folder: Path
+    base: int
+    page_size: int
+
+    @property
+    def size(self) -> int: ...
+    def pages(self) -> Pages: ...
+    def own_bytes(self) -> int: ...
+    def problems(self) -> list[str]: ...
+    def copy_to(self, folder: Path) -> None: ...
+
+
 # Filling the address cache costs page faults, which only pay back in a snapshot that is asked many times.
 _USES_BEFORE_CACHING = 8
 _MOST_INHERITED = 1 << 17  # addresses. Copying more would slow the commit.
@@ -40,35 +55,37 @@ class Snapshot:
 
     def __init__(
         self,
-        file: "MappedFile",
+        file: File,
         transaction: int,
-        record: Record,
+        record: Directory,
         state: State | None = None,
         trees: list[Tree] | None = None,
     ) -> None:
         """`record` reads the unnamed database. `state` and `trees` stand in for what it holds."""
         self.transaction, self.file, self.folder = transaction, file, file.folder
-        self.pages = pages = file.pages()
+        self.pages = file.pages()
         self.state = state = state or read_state(record(layout.STATE_KEY))
         self._settings = record(layout.SETTINGS_KEY)  # in the map, not copied
         self.trees = trees or [Tree.parse(record(name)) for name in _names(state.side, state.tables)]
         self.memo: dict[Any, Any] = {}  # what higher layers have worked out from this state
         self._uses = self._inherited_uses = 0
-        self._cache: Array | None = None
-        words = [file.base, len(pages.memory), pages.page_size, 0, 0, 0, *geometry(state)]
-        for tree in self.trees:
-            words += (tree.root, 0, 0, 0)
-        self._fields = np.array(words, np.int64)
-        self._address: int = self._fields.ctypes.data
+        self.databases = Database.table(len(self.trees))
+        self.databases["root"] = [tree.root for tree in self.trees]
+        self._view = self._plain_view = self.new_view(state, self.databases)
 
-    def view(self, uses: int = 1) -> int:
-        """The address that kernels take. Call `verify` after one that does not report damage itself."""
+    def new_view(self, state: State, databases: Array) -> View:
+        view = View(base=self.file.base, limit=self.pages.size, page_size=self.pages.page_size, databases=databases)
+        describe(view, state)
+        return view
+
+    def view(self, uses: int = 1) -> View:
+        """What kernels take. `uses` is about how many queries' worth of look-ups they will make."""
         self._uses += uses
-        if self._cache is None and self._uses >= _USES_BEFORE_CACHING:
+        if self._view is self._plain_view and self._uses >= _USES_BEFORE_CACHING:
             self._start_caching()
-        return self._address
+        return self._view
 
-    def successor(self, file: "MappedFile", record: Record, state: State, changed: dict[int, list[int]]) -> "Snapshot":
+    def successor(self, file: File, record: Directory, state: State, changed: dict[int, list[int]]) -> "Snapshot":
         """The snapshot of the next commit, which has `changed` those keys, and no setting."""
         trees, names = self.trees.copy(), _names(state.side, state.tables)
         for db in changed:
@@ -81,18 +98,13 @@ class Snapshot:
     def _inherit(self, older: "Snapshot", changed: dict[int, list[int]]) -> None:
         """Keep the addresses that its readers have found, so that a commit does not slow the next query."""
         self._inherited_uses = older._uses
-        self.view(older._uses)
-        if older._cache is not None:
+        view, old_view = self.view(older._uses), older._view
+        if old_view is not older._plain_view:
             stale = [(db, key >> layout.PART_BITS) for db in self._spans() for key in changed.get(db, ())]
-            kernels().inherit(self._address, older._address, len(self.trees), np.array(stale, np.int64).reshape(-1, 2))
+            kernels().inherit(view, old_view, len(self.trees), np.array(stale, np.int64).reshape(-1, 2))
 
     def sealed_settings(self) -> bytes | None:
         return None if self._settings is None else bytes(self._settings)
-
-    def verify(self) -> None:
-        if self._fields[v.DAMAGED]:
-            self._fields[v.DAMAGED] = 0  # what is sound stays readable
-            raise damaged()
 
     def _spans(self) -> dict[int, tuple[int, int]]:
         """For each database whose addresses are cached: its first number, and how many it has."""
@@ -106,17 +118,18 @@ class Snapshot:
         return spans
 
     def _start_caching(self) -> None:
-        spans = self._spans()
+        """Publish a new view, since kernels may be running on the old one."""
+        spans, databases = self._spans(), self.databases.copy()
         cached = np.zeros(sum(size for _, size in spans.values()), np.int64)
         if self.memo.setdefault("addresses", cached) is not cached:  # another thread was first
             return
-        place = cached.ctypes.data
+        place = address_of(cached)
         for db, (first, size) in spans.items():
-            at = v.DATABASES + v.DATABASE_FIELDS * db
-            self._fields[at + v.CACHE], self._fields[at + v.CACHE_FIRST] = place, first
-            self._fields[at + v.CACHE_SIZE] = size  # last, since kernels may be running
+            databases[db] = self.trees[db].root, place, first, size
             place += 8 * size
-        self._cache = cached
+        view = self.new_view(self.state, databases)
+        view.keep(cached)
+        self.databases, self._view = databases, view
 
     def has(self, db: int) -> bool:
         """False if the database is certainly empty."""
@@ -127,19 +140,15 @@ class Snapshot:
             return None
         if isinstance(key, bytes) or db == layout.NAMES:
             return self.pages.get(self.trees[db].root, layout.key_bytes(db, key))
-        offset, size = kernels().find(self._address, db, signed(key))
-        if not offset:
-            self.verify()
-            return None
-        return self.pages.memory[offset : offset + size].tobytes()
+        offset, size = kernels().find(self._view, db, signed(key))
+        return self.pages.memory[offset : offset + size].tobytes() if offset else None
 
     def rows_of(self, db: int, keys: list[int]) -> Array:
         """The row that IDS or NAMES holds for each key, or -1."""
         rows = np.full(len(keys), -1, np.int64)
         if self.has(db):
             words = np.frombuffer(b"".join([layout.key_bytes(db, key) for key in keys]), ">i8").astype(np.int64)
-            kernels().find_rows(self._address, db, words.reshape(len(keys), 2 if db == layout.NAMES else 1), rows)
-            self.verify()
+            kernels().find_rows(self._view, db, words.reshape(len(keys), 2 if db == layout.NAMES else 1), rows)
         return rows
 
     def items(self, db: int, start: Key = b"") -> Iterator[tuple[Any, bytes]]:
@@ -156,14 +165,10 @@ def read_state(sealed: bytes | memoryview | None) -> State:
         raise CorruptIndexError("The index is damaged: the record of its state has the wrong shape.") from None
 
 
-def geometry(state: State) -> tuple[int, ...]:
-    """The fields of a view from ROWS up to DATABASES."""
-    waiting = state.waiting
-    return state.rows, state.width, rows_in_run(state.width), state.slots, address_of(waiting), len(waiting) // 4
-
-
-def address_of(content: bytes) -> int:
-    return id(content) + _BYTES_HEADER
+def describe(view: View, state: State) -> None:
+    """Set the fields of a view that follow from the state."""
+    view.rows, view.width, view.run_rows, view.slots = state.rows, state.width, rows_in_run(state.width), state.slots
+    view.set(pending=state.pending, pending_count=len(state.pending) // 4)
 
 
 def signed(key: int) -> int:

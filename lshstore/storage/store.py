@@ -19,7 +19,7 @@ import lmdb
 from lshstore.errors import ClosedError, IndexBusyError, IndexNotFoundError, StorageError
 from lshstore.storage import layout
 from lshstore.storage.file import MappedFile, translated, translating
-from lshstore.storage.snapshot import Snapshot
+from lshstore.storage.snapshot import File, Snapshot
 from lshstore.storage.system import forks
 from lshstore.storage.system.interrupts import guarded, unmasked
 from lshstore.storage.system.locks import Locks
@@ -165,7 +165,7 @@ class Store:
                 self._unmap()
             return self._open(room)
 
-    def _snapshot_of(self, file: MappedFile, txn: Any, number: int) -> Snapshot:
+    def _snapshot_of(self, file: File, txn: Any, number: int) -> Snapshot:
         snapshot = self._snapshot
         if snapshot is None or snapshot.transaction != number:
             snapshot = self._snapshot = Snapshot(file, number, txn.get)

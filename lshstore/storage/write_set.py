@@ -6,24 +6,28 @@ never move.
 """
 
 import heapq
+from bisect import bisect_left, bisect_right
 from collections import defaultdict
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from lshstore.common.packed import Array
 from lshstore.errors import StorageError
+from lshstore.native.record import address_of
 from lshstore.storage import layout
-from lshstore.storage.btree import view as v
-from lshstore.storage.btree.pages import NO_ROOT, damaged
+from lshstore.storage.btree.pages import NO_ROOT
+from lshstore.storage.btree.view import Change, Database, View
 from lshstore.storage.layout import Key, State
-from lshstore.storage.snapshot import Snapshot, address_of, geometry, kernels, signed
+from lshstore.storage.snapshot import Snapshot, describe, kernels, signed
 
 Changes = dict[Any, bytes | None]  # None: deleted
 
 _UNCHANGED: Any = object()
 _PIECE_BYTES = 24 << 20
+_SORT_ANEW = 16  # once one key in this many is new, sorting all is quicker than placing each
 
 
 class _Savepoint(NamedTuple):
@@ -34,6 +38,35 @@ class _Savepoint(NamedTuple):
     cleared: set[int]
     changes: dict[int, Changes]
     log: dict[tuple[int, Key], tuple[Changes, Any]]
+
+
+class _KeyOrder:
+    """One database's changed keys in order, kept up to date so that reading a few does not cost sorting them all."""
+
+    def __init__(self, changes: Changes) -> None:
+        self._changes, self.touched = changes, set(changes)
+        self._live: list[Any] = []  # those not deleted
+        self._shadowed: Any = None  # every committed key up to this one has been changed
+
+    def items(self, committed: Callable[[Key], Iterator[tuple[Any, bytes]]] | None, start: Any) -> Iterator[Any]:
+        changes, live = self._changes, self._live
+        if _SORT_ANEW * len(self.touched) > len(changes):
+            live = self._live = sorted(key for key, value in changes.items() if value is not None)
+        else:
+            for key in self.touched:
+                live[bisect_left(live, key) : bisect_right(live, key)] = [key] * (changes[key] is not None)
+        self.touched = set()
+        changed = ((live[i], changes[live[i]]) for i in range(bisect_left(live, start) if start else 0, len(live)))
+        return heapq.merge(self._unchanged(committed, start), changed) if committed else changed
+
+    def _unchanged(self, committed: Callable[[Key], Iterator[tuple[Any, bytes]]], start: Any) -> Iterator[Any]:
+        leading = not start
+        for item in committed(self._shadowed if leading and self._shadowed else start):
+            if item[0] not in self._changes:
+                leading = False
+                yield item
+            elif leading:
+                self._shadowed = item[0]
 
 
 def _overlaid(db: int) -> bool:
@@ -57,6 +90,7 @@ class WriteSet:
         self.cleared: set[int] = set()
         self.pending_bytes = 0
         self._memo: dict[Any, Any] = {}
+        self._orders: dict[int, _KeyOrder] = {}
         self._savepoints: list[_Savepoint] = []
         self._forget_view()
 
@@ -78,15 +112,17 @@ class WriteSet:
             self._savepoints[-1].log.setdefault((id(changes), key), (changes, changes.get(key, _UNCHANGED)))
         changes[key] = value
         self.pending_bytes += 128 + len(value or b"")
-        if self._overlay is not None and _overlaid(db):
+        if self._view is not None and _overlaid(db):
             self._unseen.add((db, key))
+        if db in self._orders:
+            self._orders[db].touched.add(key)
         if self._memo:
             self._memo = {}
 
     def clear(self, db: int) -> None:
         self.changes[db] = {}  # a nested block keeps the old one
         self.cleared.add(db)
-        self._memo = {}
+        self._memo, self._orders = {}, {}
         self._forget_view()
 
     def checkpoint(self) -> None:
@@ -112,10 +148,11 @@ class WriteSet:
         return rows
 
     def items(self, db: int, start: Key = b"") -> Iterator[tuple[Any, bytes]]:
-        changes = self.changes.get(db, {})
-        committed = () if db in self.cleared else self.base.items(db, start)
-        changed = sorted(item for item in changes.items() if item[1] is not None and (not start or item[0] >= start))
-        return heapq.merge((item for item in committed if item[0] not in changes), changed)  # type: ignore[arg-type]
+        """The keys from `start` on, in order, with their values. It holds until the next change."""
+        if db not in self.changes:
+            return self.base.items(db, start)
+        order = self._orders.get(db) or self._orders.setdefault(db, _KeyOrder(self.changes[db]))
+        return order.items(None if db in self.cleared else partial(self.base.items, db), start)
 
     @property
     def depth(self) -> int:
@@ -137,7 +174,9 @@ class WriteSet:
         """The block is closed last, so that Ctrl-C cannot leave it half undone and yet fit to commit."""
         for block in reversed(self._savepoints[depth:]):
             self._memo = {}
-            self._forget_view()
+            if block.log or any(changes is not block.changes.get(db) for db, changes in self.changes.items()):
+                self._orders = {}
+                self._forget_view()
             self.state, self.settings, self.cleared = block.state, block.settings, block.cleared
             self.changes = defaultdict(dict, block.changes)
             for (_, key), (changes, value) in block.log.items():
@@ -159,51 +198,45 @@ class WriteSet:
         return other
 
     def _forget_view(self) -> None:
-        self._fields: Array | None = None
-        self._overlay: Array | None = None
+        self._view: View | None = None
         self._filled = 0
         self._unseen: set[tuple[int, Any]] = set()
 
-    def view(self, uses: int = 1) -> int:
-        """The address that kernels take. It holds until the next change."""
-        if not self.changes and not self.cleared and geometry(self.state) == geometry(self.base.state):
+    def view(self, uses: int = 1) -> View:
+        """What kernels take. It holds until the next change."""
+        if not self.touched:
             return self.base.view(uses)
-        size = v.DATABASES + v.DATABASE_FIELDS * (layout.TABLES + self.state.tables)
-        if self._fields is None or len(self._fields) < size:
-            self._forget_view()
-            fields = np.zeros(max(size, len(self.base._fields)), np.int64)
-            databases = fields[v.DATABASES :].reshape(-1, v.DATABASE_FIELDS)
-            databases[:, v.ROOT] = NO_ROOT
-            fields[: len(self.base._fields)] = self.base._fields
-            for db in self.cleared:
-                databases[db : db + 1] = (NO_ROOT, 0, 0, 0)
-            # An array and its address change with no call between them, since Ctrl-C strikes at calls.
-            self._address: int = fields.ctypes.data
-            self._fields = fields
-        self._fields[v.ROWS : v.DATABASES] = geometry(self.state)
-        if self._overlay is None or 2 * (self._filled + len(self._unseen)) > len(self._overlay):
-            self._unseen = {(db, key) for db, changes in self.changes.items() if _overlaid(db) for key in changes}
-            if not self._unseen:
-                return self._address
-            table = np.zeros((1 << (4 * len(self._unseen) + 64).bit_length(), v.OVERLAY_FIELDS), np.int64)
-            self._fields[v.OVERLAY], self._fields[v.OVERLAY_MASK] = table.ctypes.data, len(table) - 1
-            self._overlay, self._filled = table, 0
+        if (view := self._view) is None or self._databases < layout.TABLES + self.state.tables:
+            view = self._new_view()
+        describe(view, self.state)
+        if 2 * (self._filled + len(self._unseen)) > view.overlay_size:
+            view = self._new_view()
         if self._unseen:
-            entries = []
+            changes = []
             for db, key in self._unseen:
                 value = self.changes[db][key]
-                place = (0, 0) if value is None else (address_of(value), len(value))
-                entries.append((db + 1, signed(key), *place))
-            kernels().overlay(self._address, np.array(entries, np.int64))
-            self._filled += len(entries)
+                changes.append((db + 1, signed(key), *((0, 0) if value is None else (address_of(value), len(value)))))
+            kernels().overlay(view, np.array(changes, np.int64))
+            self._filled += len(changes)
             self._unseen = set()
-        return self._address
+        return view
 
-    def verify(self) -> None:
-        self.base.verify()
-        if self._fields is not None and self._fields[v.DAMAGED]:
-            self._fields[v.DAMAGED] = 0
-            raise damaged()
+    def _new_view(self) -> View:
+        """One whose overlay is empty, with room for all that is then unseen."""
+        self._forget_view()
+        known = self.base.databases
+        self._databases = max(len(known), layout.TABLES + self.state.tables)
+        databases = Database.table(self._databases)
+        databases["root"], databases[: len(known)] = NO_ROOT, known
+        for db in self.cleared:
+            databases[db : db + 1] = (NO_ROOT, 0, 0, 0)
+        view = self.base.new_view(self.state, databases)
+        view.keep(self.base)  # the owner of the cached addresses
+        if unseen := {(db, key) for db, changes in self.changes.items() if _overlaid(db) for key in changes}:
+            size = 1 << (4 * len(unseen) + 64).bit_length()
+            view.set(overlay=Change.table(size), overlay_size=size)
+        self._view, self._unseen = view, unseen
+        return view
 
 
 Reader = Snapshot | WriteSet

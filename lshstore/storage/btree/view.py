@@ -1,24 +1,47 @@
-"""A snapshot as kernels see it: one array of int64s, passed by its address. These are its fields."""
+"""A snapshot as kernels see it."""
 
-BASE = 0  # where LMDB's map begins
-LIMIT = 1  # bytes of the map that the file covers
-PAGE_SIZE = 2
-DAMAGED = 3  # a kernel sets it when what it reads makes no sense
-OVERLAY = 4  # the address of a hash table of uncommitted values, or 0
-OVERLAY_MASK = 5
-ROWS = 6
-WIDTH = 7
-RUN_ROWS = 8
-SLOTS = 9
-WAITING = 10  # the address of the state's list of that name
-WAITING_COUNT = 11
+from lshstore.native.record import Address, Record
 
-# Then, for each database:
-DATABASES = 12
-ROOT = 0
-CACHE = 1  # the address of an array from a key's number to its value's place in the map, or 0
-CACHE_FIRST = 2
-CACHE_SIZE = 3
-DATABASE_FIELDS = 4
 
-OVERLAY_FIELDS = 4  # database + 1 (0 marks a free entry), key, address (0 if deleted), size
+class Page(Address):
+    """One of LMDB's pages, in its map."""
+
+
+class Node(Address):
+    """A key and its value, in a page."""
+
+
+class Value(Address):
+    """Inside a stored value: in the map, or in a write set. It holds only during the transaction."""
+
+
+class Database(Record):
+    root: int  # the number of its B-tree's first page
+    cache: Address  # an int64 for each key's number, which says where its value is once that is known
+    cache_first: int  # the first number that it covers
+    cache_size: int
+
+
+class Change(Record):
+    """A slot in the hash table of a write set's uncommitted values."""
+
+    database: int  # plus 1, since 0 marks a free slot
+    key: int
+    value: Value  # NULL if deleted
+    size: int
+
+
+class View(Record):
+    base: Page  # where LMDB's map begins
+    limit: int  # bytes of the map that the file covers
+    page_size: int
+    databases: Database
+    overlay: Change
+    overlay_size: int  # a power of two, or 0 if there is none
+    rows: int
+    width: int
+    run_rows: int
+    slots: int
+    pending: Address  # the state's list of that name
+    pending_count: int
+    damaged: bool  # set in one call's own copy of the view, when what that call reads makes no sense

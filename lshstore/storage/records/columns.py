@@ -12,9 +12,10 @@ from lshstore.common.packed import Array, Packed
 from lshstore.native.checksum import crc32
 from lshstore.native.jit import inline, inner, kernel
 from lshstore.native.memory import address, copy, prefetch, read, write
-from lshstore.storage.btree import view as v
-from lshstore.storage.btree.lookup import damage, expect, fields, gather, lookup, lookup_part
+from lshstore.native.record import NULL
+from lshstore.storage.btree.lookup import damage, gather, lookup, lookup_part, prefetch_lookup, reading
 from lshstore.storage.btree.pages import damaged
+from lshstore.storage.btree.view import Value, View
 from lshstore.storage.layout import (
     BLOBS,
     INLINE_LIMIT,
@@ -33,11 +34,11 @@ _ENDS = struct.Struct(f"<{RUN}H")
 
 
 @inner
-def varying_record(view: int, db: int, row: int) -> tuple[int, int]:
+def varying_record(view: View, db: int, row: int) -> tuple[Value, int]:
     """The address and size of a record whose length varies. A free row's has size 0."""
     run, size = lookup(view, db, row // RUN)
     if not run:
-        return 0, 0
+        return NULL, 0
     if size < RUN_HEADER:
         return damage(view)
     end = read(run + 2 * (row % RUN), np.uint16)
@@ -57,45 +58,45 @@ def _run_of(row: int, run_rows: int) -> int:
 
 
 @inline
-def fixed_record(view: int, db: int, row: int, width: int, run_rows: int) -> tuple[int, int]:
+def fixed_record(view: View, db: int, row: int, width: int, run_rows: int) -> tuple[Value, int]:
     number = _run_of(row, run_rows)
     run, size = lookup(view, db, number)
     start = (row - number * run_rows) * width
-    return (run + start, width) if start + width <= size else (0, 0)
+    return (run + start, width) if start + width <= size else (NULL, 0)
 
 
 @inline
-def point_at(view: int, row: int) -> tuple[int, int]:
+def point_at(view: View, row: int) -> tuple[Value, int]:
     """A free row has size 0, or is all zeros: only its label tells for sure."""
-    width = fields(view)[v.WIDTH]
+    width = view.width
     if width:
-        return fixed_record(view, POINTS, row, width, fields(view)[v.RUN_ROWS])
+        return fixed_record(view, POINTS, row, width, view.run_rows)
     return varying_record(view, POINTS, row)
 
 
 @inline
-def label_at(view: int, row: int) -> tuple[int, int]:
+def label_at(view: View, row: int) -> tuple[Value, int]:
     return varying_record(view, LABELS, row)
 
 
 @inline
-def expect_point(view: int, row: int) -> None:
-    expect(view, POINTS, _run_of(row, fields(view)[v.RUN_ROWS]))
+def prefetch_point(view: View, row: int) -> None:
+    prefetch_lookup(view, POINTS, _run_of(row, view.run_rows))
 
 
 @inline
-def expect_label(view: int, row: int) -> None:
+def prefetch_label(view: View, row: int) -> None:
     run = lookup(view, LABELS, row // RUN)[0]
     prefetch(run + 2 * (row % RUN))
 
 
 @inner
-def label_is_sound(row: int, place: int, size: int) -> bool:
+def label_is_sound(row: int, place: Value, size: int) -> bool:
     return size > LABEL_HEADER and crc32(place + 4, size - 4, row) == read(place, np.uint32)
 
 
-@kernel
-def _read(view: int, db: int, rows: Array, width: int, run_rows: int) -> tuple[Array, Array]:
+@reading
+def _read(view: View, db: int, rows: Array, width: int, run_rows: int) -> tuple[Array, Array]:
     places, offsets = np.empty(len(rows), np.int64), np.empty(len(rows) + 1, np.int64)
     for i in range(len(rows)):
         if width:
@@ -108,7 +109,6 @@ def _read(view: int, db: int, rows: Array, width: int, run_rows: int) -> tuple[A
 def read_records(reader: Reader, db: int, rows: Array, width: int = 0) -> Packed:
     """The records of rows in use. Where their length varies, a free row may be asked for too, and is empty."""
     records = Packed(*_read(reader.view(len(rows) // 256 + 1), db, rows, width, rows_in_run(width)))
-    reader.verify()
     if width and len(records.data) != width * len(rows):
         raise damaged()
     return records
@@ -177,8 +177,8 @@ def _varying_run(writes: WriteSet, db: int, run: int, places: list[int], records
     return _ENDS.pack(*new_ends) + b"".join(pieces) if any(new_ends) else None
 
 
-@kernel
-def _live_rows(view: int, start: int, stop: int) -> Array:
+@reading
+def _live_rows(view: View, start: int, stop: int) -> Array:
     rows, count = np.empty(stop - start, np.int64), 0
     for row in range(start, stop):
         rows[count] = row
@@ -187,9 +187,7 @@ def _live_rows(view: int, start: int, stop: int) -> Array:
 
 
 def live_rows(reader: Reader, start: int, stop: int) -> Array:
-    rows = _live_rows(reader.view((stop - start) // 256 + 1), start, min(stop, reader.state.rows))
-    reader.verify()
-    return rows
+    return _live_rows(reader.view((stop - start) // 256 + 1), start, min(stop, reader.state.rows))
 
 
 @kernel
@@ -210,8 +208,8 @@ def seal_labels(rows: Array, points: Packed, bodies: Packed) -> Packed:
     return Packed(_seal_labels(rows, *points, *bodies), offsets)
 
 
-@kernel
-def faults(view: int, rows: Array, with_points: bool) -> Array:
+@reading
+def faults(view: View, rows: Array, with_points: bool) -> Array:
     """For each row in use: 1 if its label fails its checksum, 2 if its point does, else 0."""
     found = np.zeros(len(rows), np.uint8)
     for i in range(len(rows)):
@@ -226,7 +224,7 @@ def faults(view: int, rows: Array, with_points: bool) -> Array:
 
 
 @inner
-def id_size(label: int, size: int) -> int:
+def id_size(label: Value, size: int) -> int:
     """The length of the msgpack id in a sound label, which the payload follows."""
     place = label + LABEL_HEADER
     tag, length = read(place, np.uint8), 1
@@ -241,8 +239,8 @@ def id_size(label: int, size: int) -> int:
     return min(length, size - LABEL_HEADER)
 
 
-@kernel
-def _label_parts(view: int, rows: Array, with_id: bool, with_payload: bool) -> tuple[Array, Array]:
+@reading
+def _label_parts(view: View, rows: Array, with_id: bool, with_payload: bool) -> tuple[Array, Array]:
     places, offsets = np.zeros(len(rows), np.int64), np.zeros(len(rows) + 1, np.int64)
     for i in range(len(rows)):
         label, size = label_at(view, rows[i])
@@ -257,6 +255,4 @@ def _label_parts(view: int, rows: Array, with_id: bool, with_payload: bool) -> t
 
 def label_parts(reader: Reader, rows: Array, *, ids: bool, payloads: bool) -> Packed:
     """The msgpack of the rows' ids, their payloads or both, checked against their checksums. Empty for a free row."""
-    parts = Packed(*_label_parts(reader.view(), rows, ids, payloads))
-    reader.verify()
-    return parts
+    return Packed(*_label_parts(reader.view(), rows, ids, payloads))

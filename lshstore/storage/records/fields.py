@@ -83,7 +83,6 @@ def _mark(reader: Reader, start: bytes, stop: bytes, mask: Array) -> None:
     """Set the rows under the keys from `start` up to `stop`."""
     if not (isinstance(reader, WriteSet) and (FIELDS in reader.changes or FIELDS in reader.cleared)):
         mark_between(reader.view(), start, stop, mask)
-        reader.verify()
         return
     for key, value in takewhile(lambda item: item[0] < stop, reader.items(FIELDS, start)):
         rows = _places(value) + np.int64(int.from_bytes(key[-4:]) << FIELD_BLOCK_BITS)

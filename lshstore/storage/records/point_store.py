@@ -77,7 +77,6 @@ def payloads_of(reader: Reader, rows: Array) -> list[Any]:
 
 def require_sound(reader: Reader, rows: Array) -> None:
     if (faults := columns.faults(reader.view(), rows, True)).any():
-        reader.verify()
         raise CorruptIndexError(f"The index is damaged: row {rows[faults.argmax()]} fails its checksum.")
 
 

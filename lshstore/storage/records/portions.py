@@ -3,7 +3,8 @@
 import numpy as np
 
 from lshstore.common.packed import Array, runs_of
-from lshstore.native.jit import kernel
+from lshstore.storage.btree.lookup import reading
+from lshstore.storage.btree.view import View
 from lshstore.storage.layout import BLOBS
 from lshstore.storage.records.columns import label_at, point_at
 from lshstore.storage.write_set import Reader
@@ -11,8 +12,8 @@ from lshstore.storage.write_set import Reader
 _PORTION_BYTES = 16 << 20
 
 
-@kernel
-def _sizes(view: int, rows: Array) -> Array:
+@reading
+def _sizes(view: View, rows: Array) -> Array:
     sizes = np.empty(len(rows), np.int64)
     for i in range(len(rows)):
         sizes[i] = label_at(view, rows[i])[1] + point_at(view, rows[i])[1]
@@ -24,5 +25,4 @@ def portions(reader: Reader, rows: Array) -> list[Array]:
     if len(rows) < 2 or not reader.has(BLOBS):
         return [rows]
     sizes = _sizes(reader.view(), rows)
-    reader.verify()
     return [rows[start:stop] for _, start, stop in runs_of((np.cumsum(sizes) - sizes) // _PORTION_BYTES)]

@@ -15,6 +15,7 @@ from lshstore.native.jit import inline, inner
 from lshstore.native.memory import read
 from lshstore.native.simd import in_blocks
 from lshstore.storage.btree.lookup import damage, lookup_part
+from lshstore.storage.btree.view import Value, View
 from lshstore.storage.layout import (
     CELL_BLOCK,
     CELL_ENTRIES,
@@ -45,13 +46,13 @@ def later_parts(size: int) -> int:
 
 
 @inline
-def cell_size(place: int, size: int) -> int:
+def cell_size(place: Value, size: int) -> int:
     """The entries in all parts of the cell whose part 0 is this value."""
     return read(place + CELL_SIZE_AT, np.uint32) if size >= CELL_HEADER else 0
 
 
 @inner
-def cell_part(view: int, table: int, cell: int, head: int, size: int, part: int, words: int) -> tuple[int, int]:
+def cell_part(view: View, table: int, cell: int, head: Value, size: int, part: int, words: int) -> tuple[Value, int]:
     """The address of the blocks of one part, and its number of entries, given the cell's part 0."""
     count = cell_size(head, size)
     count -= CELL_ENTRIES * later_parts(count)

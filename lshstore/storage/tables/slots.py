@@ -14,6 +14,7 @@ from lshstore.native.jit import inline, inner, kernel
 from lshstore.native.memory import address, leading_zeros, read, write
 from lshstore.storage.btree.lookup import damage, lookup_part
 from lshstore.storage.btree.pages import damaged
+from lshstore.storage.btree.view import Value, View
 from lshstore.storage.layout import (
     ENTRY_BYTES,
     HASH_BITS,
@@ -65,7 +66,7 @@ def entry_at(place: int) -> int:
 
 
 @inner
-def later_part(view: int, db: int, slot: int, part: int) -> tuple[int, int]:
+def later_part(view: View, db: int, slot: int, part: int) -> tuple[Value, int]:
     place, size = lookup_part(view, db, slot, part)
     return (place, size) if size == _PART_BYTES else damage(view)
 
