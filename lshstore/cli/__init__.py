@@ -11,7 +11,7 @@ import click
 
 from lshstore import __version__
 from lshstore.errors import LSHStoreError
-from lshstore.files.escaping import printable
+from lshstore.files.escapes import printable
 
 COMMANDS = (
     "build",

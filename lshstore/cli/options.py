@@ -12,7 +12,7 @@ from lshstore.common import registry
 from lshstore.errors import InvalidInputError
 
 if TYPE_CHECKING:
-    from lshstore.files.reading import Reading
+    from lshstore.files.reader import Reading
 
 Command = Callable[..., None]
 Decorator = Callable[[Command], Command]
@@ -125,7 +125,7 @@ output_format = click.option(
 
 
 def reading(file_options: dict[str, Any], **more: Any) -> "Reading":
-    from lshstore.files.reading import Reading
+    from lshstore.files.reader import Reading
 
     given = dict(file_options)
     return Reading(columns=given.pop("column", ()), note=terminal.note, **given, **more)

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import chain, islice
 from typing import IO, Any
 
-from lshstore.files import escaping
+from lshstore.files import escapes
 
 _MEASURED_ROWS = 500  # a table takes its widths from these, so that it can stream
 _WIDEST_CELL = 100
@@ -24,7 +24,7 @@ def write(form: str, names: Sequence[str], rows: Iterable[Sequence[Any]], out: I
 
 
 def write_json(objects: Iterable[Mapping[str, Any]], out: IO[bytes] | None = None) -> None:
-    _write_lines((escaping.to_json(escaping.jsonable(value)) + "\n" for value in objects), out)
+    _write_lines((escapes.to_json(escapes.jsonable(value)) + "\n" for value in objects), out)
 
 
 def write_record(form: str, record: Mapping[str, Any]) -> None:
@@ -50,8 +50,8 @@ def _csv_lines(names: Sequence[str], rows: Iterable[Sequence[Any]], form: str, *
     text = io.StringIO()
     writer = csv.writer(text, delimiter="\t" if form == "tsv" else ",")
     for row in chain([names], _started(rows)):
-        cells = [escaping.to_cell(escaping.jsonable(value)) for value in row]
-        writer.writerow([escaping.printable(c) if on_terminal and isinstance(c, str) else c for c in cells])
+        cells = [escapes.to_cell(escapes.jsonable(value)) for value in row]
+        writer.writerow([escapes.printable(c) if on_terminal and isinstance(c, str) else c for c in cells])
         yield text.getvalue()[:-2] + "\n"  # the writer quotes a lone CR only if its own line end has one
         text.seek(0)
         text.truncate()
@@ -86,8 +86,8 @@ def _cell(value: Any) -> str:
     if isinstance(value, float):
         return f"{value:.6g}"
     if value is None or isinstance(value, str):
-        return escaping.printable(value or "")
-    return _shortened(escaping.to_json(escaping.jsonable(value)))
+        return escapes.printable(value or "")
+    return _shortened(escapes.to_json(escapes.jsonable(value)))
 
 
 def _shortened(text: str) -> str:

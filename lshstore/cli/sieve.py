@@ -18,7 +18,7 @@ from lshstore.common import progress
 from lshstore.common.packed import Array
 from lshstore.engine import build
 from lshstore.files.feed import Feed, searching_from
-from lshstore.files.reading import Batch, grouped
+from lshstore.files.reader import Batch, grouped
 
 Rows = tuple[Any, list[int] | None, list[Any] | None]
 

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
 from lshstore.common import progress
-from lshstore.files.escaping import printable
+from lshstore.files.escapes import printable
 
 if TYPE_CHECKING:
     from rich.progress import Progress, TaskID

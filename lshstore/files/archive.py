@@ -18,8 +18,8 @@ import numpy as np
 from lshstore.common import payloads
 from lshstore.common.packed import Array
 from lshstore.errors import FormatVersionError, InvalidInputError
-from lshstore.files import escaping, values
-from lshstore.files.reading import Batch, Reader, Reading, grouped
+from lshstore.files import escapes, values
+from lshstore.files.reader import Batch, Reader, Reading, grouped
 from lshstore.files.source import Source
 
 VERSION = 1
@@ -42,7 +42,7 @@ def _pack_point(point: Any) -> Any:
     if isinstance(point, np.ndarray):
         dtype = point.dtype.newbyteorder("<")
         return {dtype.str: point.astype(dtype, copy=False).tobytes()}
-    return escaping.plain_point(point, bits=False)
+    return escapes.plain_point(point, bits=False)
 
 
 def _unpack_point(point: Any) -> Any:

@@ -15,7 +15,7 @@ from lshstore.common.packed import Array
 from lshstore.errors import LSHStoreError
 from lshstore.files import columns, values
 from lshstore.files.columns import Content
-from lshstore.files.reading import Batch, Reader, require, rows_per_batch
+from lshstore.files.reader import Batch, Reader, require, rows_per_batch
 
 VECS = {"fvecs": "<f4", "bvecs": "u1", "ivecs": "<i4"}
 _DAMAGE = (ValueError, EOFError, OSError, SyntaxError, TokenError, zipfile.BadZipFile, zlib.error)

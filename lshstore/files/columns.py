@@ -10,7 +10,7 @@ from typing import Any, Literal
 
 from lshstore.errors import InvalidInputError
 from lshstore.files import numbers
-from lshstore.files.reading import Kind, Reader, listed
+from lshstore.files.reader import Kind, Reader, listed
 from lshstore.files.values import HEX
 
 Content = Literal["number", "vector", "hash", "set", "text", "other"]

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from lshstore.errors import InvalidInputError
-from lshstore.files import columns, dialect, escaping, header, numbers, values
+from lshstore.files import columns, dialect, escapes, header, numbers, values
 from lshstore.files.dialect import Row
 from lshstore.files.lines import TextReader
-from lshstore.files.reading import Batch, Fault, grouped, shown
+from lshstore.files.reader import Batch, Fault, grouped, shown
 
 _TOTAL = re.compile(r"(grand )?totals?:?|sum", re.IGNORECASE)
 
@@ -125,7 +125,7 @@ class DelimitedReader(TextReader):
         return batch
 
     def _text(self, cell: str) -> str:
-        return escaping.from_cell(cell) if self._exported else cell.strip()
+        return escapes.from_cell(cell) if self._exported else cell.strip()
 
     def _settle_mark(self, batch: Batch, table: list[list[str]]) -> None:
         """Whole numbers do not show the decimal mark, so each batch is asked until one does."""

@@ -9,9 +9,9 @@ from typing import IO, Any
 import numpy as np
 
 from lshstore.errors import InvalidInputError
-from lshstore.files import archive, escaping, values
+from lshstore.files import archive, escapes, values
 from lshstore.files.columns import EXPORTED
-from lshstore.files.reading import grouped, require, shown
+from lshstore.files.reader import grouped, require, shown
 
 Settings = dict[str, Any]
 
@@ -34,20 +34,20 @@ def _refusal(item: Any, what: str, form: str) -> InvalidInputError:
 
 def _exact(item: Any, value: Any, form: str) -> Any:
     try:
-        return escaping.jsonable(value, exact=True)
+        return escapes.jsonable(value, exact=True)
     except ValueError as error:
         raise _refusal(item, str(error), form) from None
 
 
 def _point(item: Any, settings: Settings, form: str) -> Any:
-    point = escaping.plain_point(item.point, bits=settings["metric"] == "hamming")
+    point = escapes.plain_point(item.point, bits=settings["metric"] == "hamming")
     return _exact(item, point, form) if isinstance(item.point, set | frozenset) else point
 
 
 def _objects(settings: Settings, items: Iterable[Any]) -> Iterator[bytes]:
     for item in items:
         row = (item.id, _point(item, settings, "JSON"), _exact(item, item.payload, "JSON"))
-        yield escaping.to_json(dict(zip(EXPORTED, row, strict=True))).encode()
+        yield escapes.to_json(dict(zip(EXPORTED, row, strict=True))).encode()
 
 
 def _jsonl(out: IO[bytes], settings: Settings, items: Iterable[Any]) -> None:
@@ -74,7 +74,7 @@ def _uniform(items: Iterable[Any], form: str) -> Iterator[Any]:
 
 
 def _payload_text(item: Any, form: str) -> str | None:
-    return None if item.payload is None else escaping.to_json(_exact(item, item.payload, form))
+    return None if item.payload is None else escapes.to_json(_exact(item, item.payload, form))
 
 
 def _csv(out: IO[bytes], settings: Settings, items: Iterable[Any], delimiter: str = ",") -> None:
@@ -82,10 +82,10 @@ def _csv(out: IO[bytes], settings: Settings, items: Iterable[Any], delimiter: st
     writer = csv.writer(text, delimiter=delimiter)
     writer.writerow(EXPORTED)
     for item in _uniform(items, "CSV"):
-        point = escaping.to_cell(_point(item, settings, "CSV"))
+        point = escapes.to_cell(_point(item, settings, "CSV"))
         if isinstance(item.point, str) and isinstance(values.members_or_text(point.strip()), list):
             point = f"'{point}"  # or it would read back as a set
-        writer.writerow((escaping.to_cell(item.id) if item.id != "" else "'", point, _payload_text(item, "CSV")))
+        writer.writerow((escapes.to_cell(item.id) if item.id != "" else "'", point, _payload_text(item, "CSV")))
         out.write(text.getvalue().encode())
         text.seek(0)
         text.truncate()
@@ -117,7 +117,7 @@ def _parquet_points(arrow: Any, group: list[Any], settings: Settings, held: Any)
         matrix = np.stack([item.point for item in group])
         return arrow.FixedSizeListArray.from_arrays(arrow.array(matrix.ravel()), matrix.shape[1])
     member_types = {str: arrow.string(), bytes: arrow.binary(), int: arrow.int64()}
-    points = [escaping.plain_point(item.point, bits=True) for item in group]
+    points = [escapes.plain_point(item.point, bits=True) for item in group]
     for item, point in zip(group, points, strict=True):
         # Members are sorted by type, so the ends show a mixture.
         types = (

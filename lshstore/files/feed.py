@@ -9,7 +9,7 @@ from typing import Any
 from lshstore.common import progress
 from lshstore.errors import DuplicateIdError, InvalidInputError, bad_row
 from lshstore.files import formats
-from lshstore.files.reading import Batch, Reader, Reading
+from lshstore.files.reader import Batch, Reader, Reading
 from lshstore.files.source import Source
 
 

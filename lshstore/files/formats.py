@@ -8,7 +8,7 @@ from lshstore.errors import InvalidInputError
 from lshstore.files import archive, arrays, columns, lines
 from lshstore.files.delimited import DelimitedReader
 from lshstore.files.parquet import ParquetReader
-from lshstore.files.reading import Reader, Reading
+from lshstore.files.reader import Reader, Reading
 from lshstore.files.records import JsonReader
 from lshstore.files.source import Source
 from lshstore.files.text import Text

@@ -9,7 +9,7 @@ from lshstore.errors import InvalidInputError
 from lshstore.files import columns, dialect, numbers
 from lshstore.files.columns import Content
 from lshstore.files.dialect import Row
-from lshstore.files.reading import Reader, shown
+from lshstore.files.reader import Reader, shown
 
 _VALUES = ("number", "vector", "hash")
 

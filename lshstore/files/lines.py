@@ -7,7 +7,7 @@ from typing import IO
 
 from lshstore.common.packed import Array
 from lshstore.files import numbers, values
-from lshstore.files.reading import Batch, Fault, Reader, Reading, grouped
+from lshstore.files.reader import Batch, Fault, Reader, Reading, grouped
 from lshstore.files.source import Source
 from lshstore.files.text import Text
 

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from lshstore.common.packed import Array
-from lshstore.files.reading import Fault, shown
+from lshstore.files.reader import Fault, shown
 
 _BLANKS = " '\u00a0\u202f"
 _EXPONENT = r"(?:[eE][-+−]?\d+)?"

@@ -12,7 +12,7 @@ from contextlib import contextmanager, suppress
 from typing import IO, Any, cast
 
 from lshstore.errors import StorageError
-from lshstore.files.escaping import printable
+from lshstore.files.escapes import printable
 
 
 @contextmanager

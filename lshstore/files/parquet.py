@@ -11,7 +11,7 @@ import numpy as np
 from lshstore.common.packed import Array
 from lshstore.files import columns, values
 from lshstore.files.delimited import json_or_text
-from lshstore.files.reading import Batch, Reader, require, rows_per_batch
+from lshstore.files.reader import Batch, Reader, require, rows_per_batch
 
 
 class ParquetReader(Reader):

@@ -12,7 +12,7 @@ from lshstore.common.packed import Array
 from lshstore.files import columns, values
 from lshstore.files.jsonscan import Scanner, Value
 from lshstore.files.lines import TextReader
-from lshstore.files.reading import Batch, Fault, grouped, shown
+from lshstore.files.reader import Batch, Fault, grouped, shown
 
 _SAMPLE = 200
 

@@ -9,7 +9,7 @@ from typing import IO
 
 from lshstore.errors import InvalidInputError
 from lshstore.files import encodings
-from lshstore.files.reading import Reading, shown
+from lshstore.files.reader import Reading, shown
 from lshstore.files.source import CHUNK, Source
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from lshstore.common.packed import Array
 from lshstore.files import numbers
-from lshstore.files.reading import Fault, Reading, shown
+from lshstore.files.reader import Fault, Reading, shown
 
 HEX = re.compile(r"(?:0[xX])?[0-9a-fA-F]+")
 _FORMS = {"hex": HEX, "binary": re.compile("[01]+"), "decimal": re.compile("-?[0-9]{1,4000}")}

@@ -1,7 +1,7 @@
 import pytest
 
-from lshstore.files import reading, source
-from tests.files.reading import read
+from lshstore.files import reader, source
+from tests.files.tables import read
 
 
 @pytest.fixture
@@ -20,4 +20,4 @@ def load(tmp_path, monkeypatch):
 def small_pieces(monkeypatch):
     """Makes a small file take many chunks and batches."""
     monkeypatch.setattr(source, "CHUNK", 61)
-    monkeypatch.setattr(reading, "BATCH_ROWS", 7)
+    monkeypatch.setattr(reader, "BATCH_ROWS", 7)

@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 from lshstore.errors import InvalidInputError
-from tests.files.reading import Table, read
+from tests.files.tables import Table, read
 
 MATRIX = np.random.default_rng(0).integers(0, 256, (20, 3))
 NAMES = [f"{row:03}" for row in range(20)]

@@ -14,9 +14,9 @@ from lshstore.errors import StorageError
 from lshstore.files import export
 from lshstore.files.feed import Feed
 from lshstore.files.output import writing
-from lshstore.files.reading import Reading
+from lshstore.files.reader import Reading
 from lshstore.results import Item
-from tests.files.reading import read
+from tests.files.tables import read
 from tests.files.test_arrays import FILES, MATRIX, NAMES, saved
 
 

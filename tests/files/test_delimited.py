@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from lshstore.errors import InvalidInputError
-from tests.files.reading import Table, read
+from tests.files.tables import Table, read
 
 CLEAN = "id,title,year,x0,x1\n007,Crème brûlée,2019,0.25,-1.5\n12,Pear,2020,1234.5,2\n3,Plum,2021,-0.5,0.125\n"
 TABLE = Table(

@@ -4,7 +4,7 @@ import json
 import pytest
 
 from lshstore.errors import InvalidInputError
-from tests.files.reading import Table
+from tests.files.tables import Table
 
 ROWS = [{"id": "007", "vector": [0.5, 1], "tags": ["é"]}, {"id": 8, "vector": [2, -3], "tags": []}]
 TABLE = Table([[0.5, 1], [2, -3]], ["007", 8], [{"tags": ["é"]}, {"tags": []}])

@@ -7,7 +7,7 @@ import sys
 import pytest
 
 from lshstore.errors import InvalidInputError
-from tests.files.reading import Table, read
+from tests.files.tables import Table, read
 
 SENTENCES = [
     ("cp1252", "Zoë"),

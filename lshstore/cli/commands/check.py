@@ -4,7 +4,7 @@ import click
 
 from lshstore.cli import options, results, terminal
 from lshstore.errors import CorruptIndexError
-from lshstore.files.escaping import printable
+from lshstore.files.escapes import printable
 
 
 @click.command()

@@ -2,7 +2,7 @@ import click
 
 import lshstore
 from lshstore.cli import ids, options, results, terminal
-from lshstore.files import escaping
+from lshstore.files import escapes
 
 
 @click.command()
@@ -24,5 +24,5 @@ def get(index_path: str, typed: tuple[str, ...], id_type: str | None, form: str)
     with terminal.working(prints_results=True), lshstore.open(index_path, readonly=True) as index:
         bits = handle_of(index).settings().options()["metric"] == "hamming"
         items = index.get_many(ids.resolve(index, typed, id_type))
-    rows = ((item.id, escaping.plain_point(item.point, bits=bits), item.payload) for item in items)
+    rows = ((item.id, escapes.plain_point(item.point, bits=bits), item.payload) for item in items)
     results.write(form, ("id", "point", "payload"), rows)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from lshstore.files.feed import Feed
-from lshstore.files.reading import Reading
+from lshstore.files.reader import Reading
 
 
 @dataclass
