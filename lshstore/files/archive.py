@@ -19,7 +19,7 @@ from lshstore.common import payloads
 from lshstore.common.packed import Array
 from lshstore.errors import FormatVersionError, InvalidInputError
 from lshstore.files import escapes, values
-from lshstore.files.reader import Batch, Reader, Reading, grouped
+from lshstore.files.reader import Batch, FileReader, Reading, grouped
 from lshstore.files.source import Source
 
 VERSION = 1
@@ -52,7 +52,7 @@ def _unpack_point(point: Any) -> Any:
     return point if isinstance(point, str) else set(point)
 
 
-class ArchiveReader(Reader):
+class ArchiveReader(FileReader):
     def __init__(self, source: Source, reading: Reading) -> None:
         super().__init__(source, reading)
         if not source.head.startswith(MAGIC):

@@ -15,13 +15,13 @@ from lshstore.common.packed import Array
 from lshstore.errors import LSHStoreError
 from lshstore.files import columns, values
 from lshstore.files.columns import Content
-from lshstore.files.reader import Batch, Reader, require, rows_per_batch
+from lshstore.files.reader import Batch, FileReader, require, rows_per_batch
 
 VECS = {"fvecs": "<f4", "bvecs": "u1", "ivecs": "<i4"}
 _DAMAGE = (ValueError, EOFError, OSError, SyntaxError, TokenError, zipfile.BadZipFile, zlib.error)
 
 
-class ArrayReader(Reader):
+class ArrayReader(FileReader):
     """Anything with a shape, a dtype and slices of rows."""
 
     @contextmanager

@@ -10,7 +10,7 @@ from typing import Any, Literal
 
 from lshstore.errors import InvalidInputError
 from lshstore.files import numbers
-from lshstore.files.reader import Kind, Reader, listed
+from lshstore.files.reader import FileReader, Kind, listed
 from lshstore.files.values import HEX
 
 Content = Literal["number", "vector", "hash", "set", "text", "other"]
@@ -74,7 +74,7 @@ def common_content(values: Iterable[Any], kind: Kind, *, written: bool) -> Conte
     return max(order, key=counts.__getitem__) if counts else "other"
 
 
-def choose(reader: Reader, names: Sequence[str], contents: Sequence[Content], id_at: int | None = None) -> Layout:
+def choose(reader: FileReader, names: Sequence[str], contents: Sequence[Content], id_at: int | None = None) -> Layout:
     """Follow the user, then the names, then the contents. Where two readings are as good, ask."""
     reading, keys = reader.reading, [key(name) for name in names]
     point = [at for wanted in reading.columns for at in _find(reader, names, wanted)]
@@ -95,7 +95,7 @@ def choose(reader: Reader, names: Sequence[str], contents: Sequence[Content], id
     return layout
 
 
-def _find(reader: Reader, names: Sequence[str], wanted: str) -> list[int]:
+def _find(reader: FileReader, names: Sequence[str], wanted: str) -> list[int]:
     """The columns meant by a name, a number from 1, `FIRST:LAST`, a pattern, or a list of those with commas."""
     keys = [key(name) for name in names]
     if wanted in names:
@@ -117,7 +117,7 @@ def _find(reader: Reader, names: Sequence[str], wanted: str) -> list[int]:
     return found
 
 
-def _point(reader: Reader, names: Sequence[str], contents: Sequence[Content], free: list[int]) -> list[int]:
+def _point(reader: FileReader, names: Sequence[str], contents: Sequence[Content], free: list[int]) -> list[int]:
     reading = reader.reading
     if len(free) == 1 and (reading.kind != "vector" or contents[free[0]] != "text"):
         return free
@@ -167,7 +167,7 @@ def _numbered_run(names: Sequence[str], free: list[int], numeric: list[int]) -> 
     return max(runs, key=len, default=[])
 
 
-def _in_order(reader: Reader, keys: Sequence[str], point: list[int]) -> list[int]:
+def _in_order(reader: FileReader, keys: Sequence[str], point: list[int]) -> list[int]:
     """Numbered coordinates go by their numbers, and others as in the first file, however this one orders them."""
     run = _numbered_run(keys, point, point)
     if len(run) == len(point):
@@ -178,7 +178,7 @@ def _in_order(reader: Reader, keys: Sequence[str], point: list[int]) -> list[int
     return [places[name] for name in first] if sorted(first) == sorted(places) else point
 
 
-def _tell(reader: Reader, names: Sequence[str], contents: Sequence[Content], layout: Layout) -> None:
+def _tell(reader: FileReader, names: Sequence[str], contents: Sequence[Content], layout: Layout) -> None:
     """Say what was chosen, unless the user chose it or there was no choice."""
     reading, said = reader.reading, []
     rivals = any(contents[at] == contents[layout.point[0]] for at in layout.payload)
@@ -191,7 +191,7 @@ def _tell(reader: Reader, names: Sequence[str], contents: Sequence[Content], lay
     if reading.id_column is None and layout.id is not None and key(names[layout.id]) not in ("id", "ids"):
         said.append(f"the id is column {layout.id + 1}")
     if said:
-        if layout.payload and not (reading.queries or reading.sifting):
+        if layout.payload and not (reading.queries or reading.for_dedup):
             said.append(f"the payload is {listed([names[at] for at in layout.payload])}")
         reader.note(f"{'; '.join(said)}. --column and --id-column change that.")
 
@@ -201,7 +201,7 @@ def joined(parts: Iterable[Any]) -> str:
     return " ".join(str(part).strip() for part in parts if part is not None).strip()
 
 
-def twice_named(reader: Reader, line: int, names: Sequence[str]) -> None:
+def twice_named(reader: FileReader, line: int, names: Sequence[str]) -> None:
     """Refuse a header in which one column would hide another."""
     for name, count in Counter(names).items():
         if name and count > 1:

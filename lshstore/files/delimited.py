@@ -29,7 +29,7 @@ class DelimitedReader(TextReader):
         self._mark = self.reading.decimal
         self._types: dict[int, Callable[[str], Any]] = {}
         last, sums = None, np.zeros(1)
-        empty_too = self.reading.sifting and self.reading.textual
+        empty_too = self.reading.for_dedup and self.reading.textual
         body = (row for row in chain(first, rows) if row.filled or (empty_too and len(row.cells) == top.width))
         for group in grouped((row for row in body if row.line >= top.first_line), lambda row: row.size):
             self._check_widths(group)
@@ -119,7 +119,7 @@ class DelimitedReader(TextReader):
         if layout.id is not None:
             with batch.naming([self._labels[layout.id]]):
                 batch.ids = values.written_ids([self._text(cells[layout.id]) for cells in table], self.reading)
-        if layout.payload and not (self.reading.queries or self.reading.sifting):
+        if layout.payload and not (self.reading.queries or self.reading.for_dedup):
             with batch.naming([self._labels[at] for at in layout.payload]):
                 batch.payloads = self._payloads(table)
         return batch

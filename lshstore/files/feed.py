@@ -9,7 +9,7 @@ from typing import Any
 from lshstore.common import progress
 from lshstore.errors import DuplicateIdError, InvalidInputError, bad_row
 from lshstore.files import formats
-from lshstore.files.reader import Batch, Reader, Reading
+from lshstore.files.reader import Batch, FileReader, Reading
 from lshstore.files.source import Source
 
 
@@ -23,7 +23,7 @@ class Feed:
         self._done = 0  # of the current file
         self._total: int | None = None  # estimated from the bytes read
         self._batch: Batch | None = None
-        self._reader: Reader | None = None
+        self._reader: FileReader | None = None
         self._exits = ExitStack()
 
     def __enter__(self) -> "Feed":
@@ -41,11 +41,11 @@ class Feed:
 
     def _open(self, path: str) -> None:
         self._exits.close()
-        self._source = self._exits.enter_context(closing(Source(path, twice=self.reading.sifting)))
+        self._source = self._exits.enter_context(closing(Source(path, twice=self.reading.for_dedup)))
         self._reader = None
 
     @property
-    def reader(self) -> Reader:
+    def reader(self) -> FileReader:
         """Of the current file. It is made late, since what it looks for depends on the metric."""
         self._reader = self._reader or formats.reader_for(self._source, self.reading)
         return self._reader

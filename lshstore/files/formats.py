@@ -8,12 +8,12 @@ from lshstore.errors import InvalidInputError
 from lshstore.files import archive, arrays, columns, lines
 from lshstore.files.delimited import DelimitedReader
 from lshstore.files.parquet import ParquetReader
-from lshstore.files.reader import Reader, Reading
+from lshstore.files.reader import FileReader, Reading
 from lshstore.files.records import JsonReader
 from lshstore.files.source import Source
 from lshstore.files.text import Text
 
-_BINARY: dict[str, Callable[[Source, Reading], Reader]] = {
+_BINARY: dict[str, Callable[[Source, Reading], FileReader]] = {
     "npy": arrays.NpyReader,
     "npz": arrays.NpzReader,
     "hdf5": arrays.Hdf5Reader,
@@ -45,7 +45,7 @@ def is_export(source: Source) -> bool:
     return source.head.startswith(archive.MAGIC)
 
 
-def reader_for(source: Source, reading: Reading) -> Reader:
+def reader_for(source: Source, reading: Reading) -> FileReader:
     for magic, tool in _FOREIGN.items():
         if source.head.startswith(magic):
             raise InvalidInputError(f"{source.name} is compressed with {tool}. Unpack it, or pipe it in as `-`.")

@@ -9,7 +9,7 @@ from lshstore.errors import InvalidInputError
 from lshstore.files import columns, dialect, numbers
 from lshstore.files.columns import Content
 from lshstore.files.dialect import Row
-from lshstore.files.reader import Reader, shown
+from lshstore.files.reader import FileReader, shown
 
 _VALUES = ("number", "vector", "hash")
 
@@ -25,7 +25,7 @@ class Top:
     contents: list[Content]
 
 
-def find_top(reader: Reader, sample: list[Row]) -> Top:
+def find_top(reader: FileReader, sample: list[Row]) -> Top:
     if reader.reading.kind == "vector" and len(sample) > 1 and not any(_value_share(reader, r.cells) for r in sample):
         raise reader.refusal("holds no numbers. Texts need the metric jaccard or edit")
     width = _width(sample)
@@ -61,7 +61,7 @@ def _width(sample: list[Row]) -> int:
     )
 
 
-def _contents(reader: Reader, rows: list[Row], width: int) -> list[Content]:
+def _contents(reader: FileReader, rows: list[Row], width: int) -> list[Content]:
     kind = reader.reading.kind
     return [columns.common_content((row.cells[at] for row in rows), kind, written=True) for at in range(width)]
 
@@ -74,18 +74,18 @@ def _is_comment(row: Row) -> bool:
     return row.cells[0] == "#" or row.cells[0].startswith("# ")
 
 
-def _value_share(reader: Reader, cells: Sequence[str]) -> float:
+def _value_share(reader: FileReader, cells: Sequence[str]) -> float:
     """How many of the cells hold values, or stand for missing ones, rather than names."""
     found = [columns.content_of(cell, reader.reading.kind, written=True) for cell in cells if cell]
     return sum(content is None or content in _VALUES for content in found) / len(found) if found else 0.0
 
 
-def _is_title(reader: Reader, row: Row, width: int, contents: list[Content]) -> bool:
+def _is_title(reader: FileReader, row: Row, width: int, contents: list[Content]) -> bool:
     alone = bool(row.cells[0]) and not any(row.cells[1:]) and not _value_share(reader, row.cells)
     return _is_comment(row) or (alone and width > 1 and (len(row.cells) < width or contents[-1] in _VALUES))
 
 
-def _header(reader: Reader, rows: list[Row], contents: list[Content]) -> Row | None:
+def _header(reader: FileReader, rows: list[Row], contents: list[Content]) -> Row | None:
     reading = reader.reading
     given = [name for name in (*reading.columns, reading.id_column) if name and not re.fullmatch(r"[\d:,]+", name)]
     known = {"id", *columns.POINT_NAMES[reading.kind], *map(columns.key, given)}
@@ -127,7 +127,7 @@ def _header(reader: Reader, rows: list[Row], contents: list[Content]) -> Row | N
     return rows[0] if is_header else None
 
 
-def _counts_columns(reader: Reader, rows: list[Row], valued: list[int]) -> bool | None:
+def _counts_columns(reader: FileReader, rows: list[Row], valued: list[int]) -> bool | None:
     """Whether the first row is the 0, 1, 2, ... that pandas writes for columns without names. None if unclear."""
     first = rows[0].cells
     counted = [at for at in valued if numbers.NUMBER.fullmatch(first[at])]
@@ -143,7 +143,7 @@ def _counts_columns(reader: Reader, rows: list[Row], valued: list[int]) -> bool 
     return None if whole else True
 
 
-def _names_texts(reader: Reader, rows: list[Row]) -> bool | None:
+def _names_texts(reader: FileReader, rows: list[Row]) -> bool | None:
     """Whether the first row of a table of texts is its header. None if unclear."""
     if not reader.reading.textual:
         return reader.reading.kind == "vector"  # names alone, or a table that will be refused for lack of numbers

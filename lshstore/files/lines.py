@@ -7,7 +7,7 @@ from typing import IO
 
 from lshstore.common.packed import Array
 from lshstore.files import numbers, values
-from lshstore.files.reader import Batch, Fault, Reader, Reading, grouped
+from lshstore.files.reader import Batch, Fault, FileReader, Reading, grouped
 from lshstore.files.source import Source
 from lshstore.files.text import Text
 
@@ -15,7 +15,7 @@ _COUNTS = re.compile(r"([0-9]{1,12})[ \t]+([0-9]{1,9})\s*")
 _BLANKS = " \t\r\n"  # not Unicode's: a no-break space is a word, or part of one
 
 
-class TextReader(Reader):
+class TextReader(FileReader):
     """A format whose rows start on lines of their own."""
 
     def __init__(self, source: Source, reading: Reading, text: Text) -> None:
@@ -25,7 +25,7 @@ class TextReader(Reader):
         self._starts = array("q")
 
     def batch(self, lines: list[int]) -> Batch:
-        if self.reading.sifting:
+        if self.reading.for_dedup:
             self._starts.extend(lines)
         return Batch(self.name, "line", lines)
 
@@ -49,7 +49,7 @@ class PlainReader(TextReader):
     def batches(self) -> Iterator[Batch]:
         if self.reading.columns or self.reading.id_column:
             raise self.refusal("is read as plain text, which has no columns. Give --input-format")
-        blanks_too = self.reading.sifting and self.reading.textual
+        blanks_too = self.reading.for_dedup and self.reading.textual
         lines = enumerate(map(str.strip, self.text.lines()), 1)
         for group in grouped((row for row in lines if row[1] or blanks_too), lambda row: len(row[1])):
             batch = self.batch([number for number, _ in group])

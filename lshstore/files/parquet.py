@@ -11,10 +11,10 @@ import numpy as np
 from lshstore.common.packed import Array
 from lshstore.files import columns, values
 from lshstore.files.delimited import json_or_text
-from lshstore.files.reader import Batch, Reader, require, rows_per_batch
+from lshstore.files.reader import Batch, FileReader, require, rows_per_batch
 
 
-class ParquetReader(Reader):
+class ParquetReader(FileReader):
     def batches(self) -> Iterator[Batch]:
         points, layout, done = values.Points(self.reading), None, 0
         for table in self._tables():
@@ -27,7 +27,7 @@ class ParquetReader(Reader):
             if layout.id is not None:
                 with batch.naming([names[layout.id]]):
                     batch.ids = values.typed_ids(_plain(table.column(layout.id).to_pylist()), self.reading)
-            if layout.payload and not (self.reading.queries or self.reading.sifting):
+            if layout.payload and not (self.reading.queries or self.reading.for_dedup):
                 batch.payloads = _plain(table.select(layout.payload).to_pylist())
                 if points.exported and b"lshstore" in (table.schema.metadata or ()):
                     batch.payloads = [json_or_text(row["payload"]) for row in batch.payloads or ()]

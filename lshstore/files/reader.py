@@ -38,7 +38,7 @@ class Reading:
     bits: str | None = None
     fields: Sequence[str] = ()  # payload fields whose spelling a header in another letter case takes
     queries: bool = False  # of a benchmark's file, read the queries
-    sifting: bool = False  # for `Reader.copy`: an empty point is a row too, and None
+    for_dedup: bool = False  # for `FileReader.copy`: an empty point is a row too, and None
     note: Callable[[str], None] = lambda message: None  # hears each choice that the file left open
 
     # What earlier files settled, so that later ones agree with them.
@@ -90,7 +90,7 @@ class Fault(Exception):
         self.row, self.cause, self.column = row, cause, column
 
 
-class Reader(ABC):
+class FileReader(ABC):
     """One file in one format."""
 
     def __init__(self, source: Source, reading: Reading) -> None:
@@ -102,7 +102,7 @@ class Reader(ABC):
 
     @abstractmethod
     def copy(self, keep: Array, out: IO[bytes]) -> None:
-        """After `batches` under `sifting`: write the file again with only the rows whose flag is set."""
+        """After `batches` under `for_dedup`: write the file again with only the rows whose flag is set."""
 
     def settings(self) -> dict[str, Any]:
         """The arguments of `create` that the file carries."""

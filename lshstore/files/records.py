@@ -26,7 +26,7 @@ class JsonReader(TextReader):
         self._names: list[str] | None = None
         done = 0
         for group in grouped(self._rows(), lambda row: row.stop - row.start):
-            if self.reading.sifting:
+            if self.reading.for_dedup:
                 self._spans.extend(end for row in group for end in (row.start, row.stop))
             # A line says little where all rows share it.
             if self._document is None and (len(group) == 1 or group[0].line != group[-1].line):
@@ -108,7 +108,7 @@ class JsonReader(TextReader):
         point = [names[at] for at in layout.point]
         id_name = None if layout.id is None else names[layout.id]
         used = {id_name, *point}
-        optional = self.reading.sifting and self.reading.textual
+        optional = self.reading.for_dedup and self.reading.textual
         with batch.naming():
             for row, record in enumerate(records):
                 if not isinstance(record, dict):

@@ -86,8 +86,8 @@ class Points:
             raise Fault(row, f"has {shown(value)}, which is not a text")
         if value and not (isinstance(value, str) and value.isspace()):
             return value
-        if self._reading.sifting or self._reading.kind == "text":
-            return None if self._reading.sifting or value is None else value
+        if self._reading.for_dedup or self._reading.kind == "text":
+            return None if self._reading.for_dedup or value is None else value
         raise Fault(row, "is empty, but needs a text or a set")
 
     def _hashes(self, values: Sequence[Any]) -> Any:
@@ -151,13 +151,13 @@ def members_or_text(cell: str) -> Any:
 
 def written_ids(cells: Sequence[str], reading: Reading) -> list[Any]:
     """Ids from a format without types. They are integers only if all are, so that 007 and 100 are both texts."""
-    if "" in cells and not (reading.sifting or reading.queries):
+    if "" in cells and not (reading.for_dedup or reading.queries):
         raise Fault(cells.index(""), "is empty, but needs an id")
     if reading.id_type:
         return typed_ids(cells, reading)
     odd = next((row for row, cell in enumerate(cells) if not numbers.is_integer(cell)), None)
     reading.ids_look = reading.ids_look or ("int" if odd is None else "str")
-    if reading.ids_look == "str" or (odd is not None and (reading.sifting or reading.queries)):
+    if reading.ids_look == "str" or (odd is not None and (reading.for_dedup or reading.queries)):
         return list(cells)
     if odd is not None:
         raise Fault(odd, f"has the id {shown(cells[odd])}, but the ids before it are integers. Give --id-type str")
@@ -166,7 +166,7 @@ def written_ids(cells: Sequence[str], reading: Reading) -> list[Any]:
 
 def typed_ids(values: Sequence[Any], reading: Reading) -> list[Any]:
     """Ids from a format with types, which they keep unless --id-type says otherwise."""
-    if not reading.id_type and (reading.sifting or reading.queries):
+    if not reading.id_type and (reading.for_dedup or reading.queries):
         return list(values)  # only shown, never stored
     ids = []
     for row, value in enumerate(values):

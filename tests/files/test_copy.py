@@ -22,7 +22,7 @@ from tests.files.test_arrays import FILES, MATRIX, NAMES, saved
 
 def copied(path, keep, metric="jaccard"):
     out = io.BytesIO()
-    with Feed([str(path)], Reading(sifting=True).under(metric, None)) as feed:
+    with Feed([str(path)], Reading(for_dedup=True).under(metric, None)) as feed:
         assert sum(map(len, feed)) == len(keep)
         feed.reader.copy(np.array(keep, bool), out)
     return out.getvalue()
