@@ -23,6 +23,8 @@ _DTYPES = ("float32", "float16", "uint8")
 _WITHOUT_DIM = ("edit", "jaccard")
 _DEFAULTS = {"shingle": "char:5"}
 _MAX_RUNGS = 40
+_OUTGROWN = 4  # times the size that the tables were planned for
+_MOST_UNSEEN = 10_000  # points. Among fewer, even a plan from guessed distances answers quickly.
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +50,7 @@ class Settings:
     # Planned. A rung is one radius's tables: see Family.stored. There are none while the index only scans.
     rungs: list[dict[str, Any]] = field(default_factory=list)
     rotation: dict[str, Any] | None = None  # the adaptive family's
-    planned_from: int = 0  # how many points the plan saw
+    planned_from: int = 0  # how many points the plan saw, added to those that the plans before it saw
     embedding: dict[str, Any] | None = None  # the norm's map into Euclidean space: see metrics/ellipsoid.py
 
     @property
@@ -56,6 +58,16 @@ class Settings:
         offered = registry.METRICS[self.metric]
         random = self.r is not None or self.tables or self.hashes or registry.ADAPTIVE not in offered
         return self.family or (offered[0] if random else registry.ADAPTIVE)
+
+    @property
+    def is_plan_fixed(self) -> bool:
+        """Whether the user has had a say in the size of the tables."""
+        return bool(self.tables or self.hashes or self.textbook)
+
+    def is_plan_stale(self, points: int) -> bool:
+        """Whether a random family's tables were planned for far fewer points, or without a look at any."""
+        unseen = not self.planned_from and points > _MOST_UNSEEN
+        return any(unseen or points > _OUTGROWN * rung["size"] for rung in self.rungs)
 
     @property
     def miss_rate(self) -> float:
@@ -150,7 +162,7 @@ def _fit_metric(metric: str, values: dict[str, Any]) -> None:
 
 
 def _check_tables(settings: Settings) -> None:
-    if settings.family_name == registry.ADAPTIVE and (settings.tables or settings.hashes or settings.textbook):
+    if settings.family_name == registry.ADAPTIVE and settings.is_plan_fixed:
         raise InvalidInputError("`tables`, `hashes` and `textbook` are for the random families. Give `r` and use one.")
     if settings.textbook and (settings.r is None or settings.tables or settings.hashes):
         raise InvalidInputError("`textbook` chooses `tables` and `hashes` from `r`. Give `r`, and neither of those.")

@@ -24,6 +24,13 @@ _NEIGHBOURS = 10
 _TYPICAL_QUERIES = 32
 _HASHING, _SAMPLING = range(2)
 
+# A plan is reviewed once this share of the points is new to it. So however the data drifts, new plans hash at most
+# four stored points for each one inserted.
+_NEW_SHARE = 1 / 4
+_WORTH_REPLANNING = 3  # times cheaper a query. A smaller gain may be the sample's luck.
+_REVIEW_QUERIES = 8  # each is a scan
+_MOST_ENTRIES = 1 << 27  # about 1 GB of tables, which an insert would hold in memory. `rebuild` works in pieces.
+
 
 def _stream(settings: Settings, purpose: int) -> np.random.Generator:
     """Not `default_rng(seed)`: points drawn from the same seed would then equal the hash functions' directions."""
@@ -64,6 +71,37 @@ def is_due(engine: Engine, points: int, changed: int) -> bool:
     return not settings.planned_from and (first_batch or (method.rungs[0].wants_data and points >= SMALL))
 
 
+def has_outgrown(writes: WriteSet, engine: Engine, inserted: int) -> bool:
+    """Count an insert, and tell whether a random family's tables should now be planned again.
+
+    Where the plan has to stay, the verdict is kept for `stats`. It and the count take two fields of the state that
+    only the adaptive family uses otherwise, so format 1 holds them too.
+    """
+    state, settings, method = writes.state, engine.settings, engine.method
+    if not isinstance(method, LshIndex):
+        return False
+    state.uncalibrated += inserted
+    may_change = not settings.is_plan_fixed and state.points * state.tables <= _MOST_ENTRIES
+    if may_change and settings.is_plan_stale(state.points):
+        return True
+    if state.uncalibrated < max(_LARGE_BATCH, _NEW_SHARE * state.points) or state.points < _LARGE_BATCH:
+        return False
+    outgrown = _serves_badly(writes, engine, method)
+    state.uncalibrated, state.untended = 0, int(outgrown)
+    return outgrown and may_change
+
+
+def _serves_badly(writes: WriteSet, engine: Engine, method: LshIndex) -> bool:
+    """It looks at distances, never at buckets, so what the hash functions miss has no say in which ones are kept."""
+    free = replace(engine.settings, tables=None, hashes=None, textbook=False)
+    sample, radii = _sample(writes, engine, planner.SAMPLE_SIZE), free.radii
+    if not plans_from_radius(engine):
+        radii = [_neighbour_radius(writes, engine, sample.part(0, _REVIEW_QUERIES))]
+        if method.rungs[0].success(np.array(radii[0])) < (1 - free.miss_rate) / 2:  # most queries end in a scan
+            return radii[0] > 2 * free.rungs[0]["radius"]
+    return planner.gains(method.rungs, free, radii, writes.state.points, sample, _WORTH_REPLANNING)
+
+
 def arrange(writes: WriteSet, engine: Engine, keep_hashes: bool = False) -> Engine:
     """Replace the tables. With `keep_hashes`, a random family's functions stay as they are."""
     state, settings = writes.state, engine.settings
@@ -73,7 +111,7 @@ def arrange(writes: WriteSet, engine: Engine, keep_hashes: bool = False) -> Engi
     state.untended = state.uncalibrated = state.next_cell = 0
     state.pending = b""
     if not (keep_hashes and settings.rungs):
-        settings = replace(settings, rungs=[], rotation=None, planned_from=0)
+        seen, settings = settings.planned_from, replace(settings, rungs=[], rotation=None, planned_from=0)
         if settings.family_name == registry.ADAPTIVE and state.points >= SMALL:
             from lshstore.ivf.build import build, draw_rotation
             from lshstore.ivf.index import IvfIndex
@@ -83,6 +121,7 @@ def arrange(writes: WriteSet, engine: Engine, keep_hashes: bool = False) -> Engi
             return engine
         if engine.has_shape and (plans_from_radius(engine) or state.points >= SMALL):
             settings = _planned_from_store(writes, engine, settings)
+            settings = replace(settings, planned_from=seen + settings.planned_from)  # shards tell the newest by it
     engine = configure(writes, settings)
     if isinstance(engine.method, LshIndex):
         engine.method.fill(writes)
@@ -90,22 +129,26 @@ def arrange(writes: WriteSet, engine: Engine, keep_hashes: bool = False) -> Engi
 
 
 def _planned_from_store(writes: WriteSet, engine: Engine, settings: Settings) -> Settings:
-    metric, points, sample = engine.metric, writes.state.points, None
-    if points >= _LARGE_BATCH:
-        count = min(_SAMPLE_FOR_FAMILY, _SAMPLE_BYTES // metric.width + 64) if metric.width else planner.SAMPLE_SIZE
-        sample = point_store.points_of(writes, point_store.sample(writes, count, _stream(settings, _SAMPLING)))
+    metric, points = engine.metric, writes.state.points
+    sample = _sample(writes, engine, _SAMPLE_FOR_FAMILY) if points >= _LARGE_BATCH else None
     if sample is None or plans_from_radius(engine):
         return planned(settings, metric, settings.radii, points, sample)
     # No radius is promised, so aim the tables at the neighbours that top-k queries ask for, and take what they give.
     aimed = replace(settings, textbook=False)
-    radius = _neighbour_radius(writes, FlatIndex(settings, metric), sample)
+    radius = _neighbour_radius(writes, engine, sample.part(0, _TYPICAL_QUERIES))
     found = planned(aimed, metric, [radius], points, sample)
     return replace(settings, rungs=found.rungs, planned_from=found.planned_from)
 
 
-def _neighbour_radius(writes: WriteSet, scanner: FlatIndex, sample: Packed) -> float:
-    metric, reaches = scanner.metric, []
-    for query in sample.part(0, _TYPICAL_QUERIES).strings():
+def _sample(writes: WriteSet, engine: Engine, most: int) -> Packed:
+    width = engine.metric.width
+    count = min(most, _SAMPLE_BYTES // width + 64 if width else planner.SAMPLE_SIZE)
+    return point_store.points_of(writes, point_store.sample(writes, count, _stream(engine.settings, _SAMPLING)))
+
+
+def _neighbour_radius(writes: WriteSet, engine: Engine, queries: Packed) -> float:
+    metric, scanner, reaches = engine.metric, FlatIndex(engine.settings, engine.metric), []
+    for query in queries.strings():
         distances = scanner.exact(writes, query, _NEIGHBOURS + 1, np.inf, None).distances
         reaches.append(metric.hashed_distances(query, distances[-1:])[0])
     return float(min(np.median(reaches), 0.6 * (metric.typical or 1) * metric.farthest()))

@@ -9,7 +9,6 @@ from lshstore.storage.tables import table_stats
 from lshstore.storage.write_set import Reader, WriteSet
 
 _WORTH_RECLAIMING = 1 << 20
-_OUTGROWN = 4  # times the size that the tables were planned for
 
 
 def statistics(reader: Reader, settings: Settings) -> dict[str, Any]:
@@ -27,7 +26,7 @@ def statistics(reader: Reader, settings: Settings) -> dict[str, Any]:
     buckets, sampled = table_stats.bucket_sizes(reader)
     histogram = Counter(1 << (size.bit_length() - 1) for size in buckets if size)
     planned = [rung["family"] for rung in settings.rungs]
-    outgrown = any(state.points > _OUTGROWN * rung["size"] for rung in settings.rungs)
+    outgrown = bool(planned and state.untended)  # the verdict of `reindex.has_outgrown`
     return {
         "points": state.points,
         "metric": settings.metric,
@@ -52,7 +51,7 @@ def statistics(reader: Reader, settings: Settings) -> dict[str, Any]:
         "bucket_sizes": dict(sorted(histogram.items())),
         "bucket_sizes_sampled": sampled,
         "compact_helps": reclaimable > max(_WORTH_RECLAIMING, file_bytes / 5),
-        "rebuild_helps": bool(planned) and (outgrown or (not settings.planned_from and state.points > 10_000)),
+        "rebuild_helps": outgrown or settings.is_plan_stale(state.points),
     }
 
 

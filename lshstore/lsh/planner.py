@@ -163,6 +163,32 @@ def _costs(design: Family, hashes: Array, tables: Array, n: int, distances: Dist
     return costs
 
 
+def gains(
+    current: Sequence[Family], settings: Settings, radii: list[float], n: int, sample: Packed, times: float
+) -> bool:
+    """Whether, among n points like the sample, new tables would make a query `times` cheaper than the `current` ones.
+
+    Neighbours within the radius are left out of both costs, since any plan has to measure them.
+    """
+    metric = current[0].metric
+    values, shares = measured(metric, sample)
+    far = [Distances(values, shares * (values > radius)) for radius in radii]
+
+    def cost(rungs: Sequence[Family], points: int) -> float:
+        each = zip(rungs, far, strict=True)
+        return sum(_costs(rung, np.array([rung.hashes]), np.array([rung.tables]), points, d)[0] for rung, d in each)
+
+    now = cost(current, n)
+    if now < times * cost(current, 0):  # longer keys could save only candidates, and they are not the cost
+        return False
+    promised = settings.r is not None and not metric.embedded
+    try:
+        choices = choose(metric, settings, radii, max(n, settings.expected_size), sample, promised)
+    except InvalidInputError:  # only tables given by hand can serve this radius
+        return False
+    return now > times * cost([choice.design for choice in choices], n)
+
+
 def _refusal(designs: Sequence[Family], settings: Settings, radius: float, fewest: float) -> InvalidInputError:
     delta, hashes = settings.miss_rate, np.array([settings.hashes or 1])
     needed = min(_needed(design, radius, hashes, delta)[0] for design in designs)
