@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from lshstore.common.limits import MAX_K
 from lshstore.common.packed import Array, runs_of
 from lshstore.common.payloads import Id
 from lshstore.common.progress import report
@@ -15,12 +16,18 @@ from lshstore.engine.core import Engine
 from lshstore.engine.search import bound_for, radius_for
 from lshstore.flat import union_find
 from lshstore.flat.index import NO_ROWS, SMALL, Pairs
+from lshstore.lsh.index import LshIndex
 from lshstore.storage.records import point_store
 from lshstore.storage.write_set import Reader
 
 Pair = tuple[Id, Id, float]
 
 _ROWS_TOGETHER = 4096
+# Every pair is measured, tables or not, where the planner's costs put that under a second. They allow for a cache
+# miss at each point, so it takes less.
+_CHEAP_NS = 1e9
+_NS_FOR_BYTE = 2  # of a text or a set: about what cutting it into shingles and looking them up takes
+_SIZED_POINTS = 64
 
 
 def _warn_if_quadratic(reader: Reader, engine: Engine, radius: float) -> None:
@@ -41,10 +48,52 @@ def _depth_of_caller() -> int:
     return depth
 
 
-def _joined(reader: Reader, engine: Engine, radius: float, groups: Array | None = None) -> Iterator[Pairs]:
-    done = 0
+def _is_cheap(reader: Reader, engine: Engine) -> bool:
+    """Whether measuring every pair is."""
+    count = reader.state.points * (reader.state.points - 1) / 2
+    if count * engine.metric.measure_ns() > _CHEAP_NS:
+        return False
+    if engine.metric.width or not count:
+        return True
+    some = point_store.points_of(reader, point_store.sample(reader, _SIZED_POINTS, np.random.default_rng(0)))
+    return count * _NS_FOR_BYTE * len(some.data) / some.size <= _CHEAP_NS
+
+
+def _tables(reader: Reader, engine: Engine, radius: float, exact: bool) -> LshIndex | None:
+    """The tables that a join goes through, or None if it searches exactly."""
+    method = engine.method
+    if not isinstance(method, LshIndex) or not method.covers(radius):
+        return None
+    return None if method.miss_chance(radius) and (exact or _is_cheap(reader, engine)) else method
+
+
+def miss_chance(reader: Reader, engine: Engine, asked: Any, exact: bool = False) -> float:
+    """The probability that `pairs` and `clusters` miss a given pair at the very radius. For closer ones it is less."""
+    tables = _tables(reader, engine, radius := radius_for(engine, asked), exact)
+    return tables.miss_chance(radius) if tables else 0.0
+
+
+def _exact_join(reader: Reader, engine: Engine, rows: Array, bound: float, groups: Array | None) -> Iterator[Pairs]:
+    """As `LshIndex.join`, but with no miss."""
+    method, queries = engine.method, engine.metric.as_queries(point_store.points_of(reader, rows))
+    for row, query in zip(rows.tolist(), queries.strings(), strict=True):
+        if groups is not None and groups[row, union_find.EQUAL]:
+            continue
+        if engine.settings.rotation:  # its cells rule out more than the earlier rows would
+            hits = method.exact(reader, query, MAX_K, bound, None)
+        else:
+            hits = method.scan(reader, query, MAX_K, bound, None, row + 1)
+        if len(hits) and (later := hits._rows() > row).any():
+            yield np.full(later.sum(), row), hits._rows()[later], hits.distances[later]
+
+
+def _joined(reader: Reader, engine: Engine, radius: float, exact: bool, groups: Array | None = None) -> Iterator[Pairs]:
+    tables, bound, done = _tables(reader, engine, radius, exact), bound_for(radius), 0
     for rows in point_store.blocks(reader, min(_ROWS_TOGETHER, point_store.block_rows(reader))):
-        yield from engine.method.join(reader, rows, radius, bound_for(radius), groups)
+        if tables:
+            yield from tables.join(reader, rows, radius, bound, groups)
+        else:
+            yield from _exact_join(reader, engine, rows, bound, groups)
         report("finding pairs", done := done + len(rows), reader.state.points)
 
 
@@ -54,17 +103,19 @@ def _named(reader: Reader, found: Pairs) -> list[Pair]:
     )
 
 
-def pairs(reader: Reader, engine: Engine, asked: Any) -> Iterator[list[Pair]]:
-    _warn_if_quadratic(reader, engine, radius := radius_for(engine, asked))
-    return (_named(reader, found) for found in _joined(reader, engine, radius))
-
-
-def clusters(reader: Reader, engine: Engine, asked: Any) -> list[list[Id]]:
+def pairs(reader: Reader, engine: Engine, asked: Any, exact: bool = False) -> Iterator[list[Pair]]:
     radius = radius_for(engine, asked)
-    if reader.state.points > SMALL:
+    if not exact:
+        _warn_if_quadratic(reader, engine, radius)
+    return (_named(reader, found) for found in _joined(reader, engine, radius, exact))
+
+
+def clusters(reader: Reader, engine: Engine, asked: Any, exact: bool = False) -> list[list[Id]]:
+    radius = radius_for(engine, asked)
+    if reader.state.points > SMALL and not exact:
         _warn_if_quadratic(reader, engine, radius)
     groups = union_find.singletons(reader.state.rows)
-    for found in _joined(reader, engine, radius, groups):
+    for found in _joined(reader, engine, radius, exact, groups):
         union_find.unite_all(groups, *found)
     roots = union_find.roots(groups)
     rows = np.flatnonzero(np.bincount(roots, minlength=1)[roots] > 1)
@@ -77,7 +128,7 @@ def closest_pairs(reader: Reader, engine: Engine, k: int) -> list[Pair]:
     """From the tables, if they find k pairs within a radius that they cover; otherwise by exact search."""
     radius_for(engine, 0)
     for radius in filter(engine.method.covers, engine.settings.radii):
-        if len((best := _least(_joined(reader, engine, radius), k))[0]) == k:
+        if len((best := _least(_joined(reader, engine, radius, False), k))[0]) == k:
             return _named(reader, best)
     if reader.state.points > SMALL:
         _warn_if_quadratic(reader, engine, math.inf)

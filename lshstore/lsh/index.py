@@ -106,6 +106,10 @@ class LshIndex(FlatIndex):
     def covers(self, radius: float) -> bool:
         return bool(self._promised) and radius <= self._promised[-1]
 
+    def miss_chance(self, radius: float) -> float:
+        """The probability that the tables miss a point at a radius that they cover."""
+        return 1 - float(self.rungs[bisect_left(self._promised, radius)].success(np.array(radius)))
+
     def within(
         self, reader: Reader, query: bytes, radius: float, bound: float, allowed: RowBitmap | None, one: bool = False
     ) -> Hits:

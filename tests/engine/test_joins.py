@@ -8,6 +8,7 @@ from scipy.sparse.csgraph import connected_components
 from lshstore import InvalidInputError
 from lshstore.engine import joins
 from lshstore.flat import index as flat
+from lshstore.index import handle_of
 from lshstore.lsh import index as lsh
 from tests import brute
 
@@ -20,9 +21,15 @@ def components(pairs, count):
     return sorted(group for label in set(labels) if len(group := np.flatnonzero(labels == label).tolist()) > 1)
 
 
+@pytest.fixture
+def never_cheap(monkeypatch):
+    """Even a few points are joined through the tables."""
+    monkeypatch.setattr(joins, "_CHEAP_NS", -1)
+
+
 @pytest.mark.parametrize("planned", [False, True])
 @pytest.mark.parametrize("metric", brute.WITH_RADIUS)
-def test_joins_equal_brute_force(make_index, rng, small, monkeypatch, metric, planned):
+def test_joins_equal_brute_force(make_index, rng, small, never_cheap, monkeypatch, metric, planned):
     monkeypatch.setattr(joins, "_ROWS_TOGETHER", 25)
     options, r = brute.METRICS[metric]
     index = make_index(metric, **options, **{"r": r, "delta": 1e-9} if planned else {})
@@ -45,13 +52,28 @@ def test_joins_equal_brute_force(make_index, rng, small, monkeypatch, metric, pl
         assert len(named) == len(closest) and np.allclose(list(named.values()), [everything[pair] for pair in named])
 
 
-def test_each_pair_is_found_with_probability_one_minus_delta(make_index, rng):
+def test_each_pair_is_found_with_probability_one_minus_delta(make_index, rng, never_cheap):
     found, trials = 0, 0
     for seed in range(10):
         index, points = make_index("hamming", 64, r=6, delta=0.3, seed=seed), rng.random((200, 64)) < 0.5
         index.insert_many(np.concatenate([points, points ^ (rng.random((200, 64)).argsort() < 6)]))
         found, trials = found + len(list(index.pairs())), trials + 200
     assert found / trials >= 0.7 - 3 * np.sqrt(0.7 * 0.3 / trials)
+
+
+def borderline_pairs(make_index, rng, count):
+    index, points = make_index("hamming", 64, r=6, delta=0.3), rng.random((count, 64)) < 0.5
+    index.insert_many(np.concatenate([points, points ^ (rng.random((count, 64)).argsort() < 6)]))
+    return index
+
+
+def miss_chance(index, exact):
+    return handle_of(index).read(lambda reader, engine: joins.miss_chance(reader, engine, None, exact))
+
+
+def test_a_few_points_are_joined_exactly(make_index, rng):
+    index = borderline_pairs(make_index, rng, 200)
+    assert len(list(index.pairs())) == len(index.clusters()) == 200 and miss_chance(index, False) == 0
 
 
 def test_a_cluster_is_a_chain_and_need_not_be_a_ball(make_index):
