@@ -1,5 +1,6 @@
 """Long operations say how far they are to whoever listens, which is the command line."""
 
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -10,6 +11,7 @@ Listener = Callable[[str, int, int | None], None]
 COMPILING = "compiling"  # the stage reported whenever a kernel is not in the cache
 
 _listener: ContextVar[Listener | None] = ContextVar("lshstore_progress", default=None)
+_logged_compiling = threading.Lock()  # taken once, and never released
 
 
 @contextmanager
@@ -26,3 +28,16 @@ def report(stage: str, done: int = 0, total: int | None = None) -> None:
     """Tell the listener, if there is one."""
     if listener := _listener.get():
         listener(stage, done, total)
+
+
+def report_compiling() -> None:
+    """Explain the wait for a kernel: to the listener or, once in a process, to the log."""
+    if listener := _listener.get():
+        listener(COMPILING, 0, None)
+    elif _logged_compiling.acquire(blocking=False):
+        import logging
+
+        logging.getLogger("lshstore").warning(
+            "lshstore is compiling kernels for this machine, so the first call of each kind takes some seconds. "
+            "They are kept if a cache folder can be written. `lshstore compile` compiles them all ahead of time."
+        )
