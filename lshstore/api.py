@@ -49,7 +49,7 @@ def create(
         dim: The numbers or bits in a point. Left out, the first point tells.
         r: The radius to promise. Without it, the index serves top-k search and tunes itself.
         c: `near` may return a point up to c·r away.
-        delta: The probability of missing a point within r. 0.1 unless given.
+        delta: The probability of missing a point within r. 0.1 unless given; under `hamming` it may be 0.
         family: The hash family, if not the metric's usual one.
         tables: L, for experts. With `hashes` and no `delta`, the two set the promise.
         hashes: k, for experts.

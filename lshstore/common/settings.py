@@ -119,7 +119,7 @@ def checked(**given: Any) -> Settings:
         "dim": lambda value: whole("dim", value, 1, limits.MAX_DIM),
         "r": lambda value: real("r", value, 0),
         "c": lambda value: real("c", value, 1),
-        "delta": lambda value: real("delta", value, 0, 1, ends="()"),
+        "delta": lambda value: real("delta", value, 0, 1),
         "family": lambda value: registry.choice(f"a family for {metric}", value, registry.METRICS[metric]),
         "tables": lambda value: whole("tables", value, 1, limits.MAX_TABLES),
         "hashes": lambda value: whole("hashes", value, 1, limits.MAX_HASHES),
@@ -164,6 +164,10 @@ def _fit_metric(metric: str, values: dict[str, Any]) -> None:
 def _check_tables(settings: Settings) -> None:
     if settings.family_name == registry.ADAPTIVE and settings.is_plan_fixed:
         raise InvalidInputError("`tables`, `hashes` and `textbook` are for the random families. Give `r` and use one.")
+    if settings.delta == 0 and (settings.metric != "hamming" or settings.r is None):
+        raise InvalidInputError("`delta` may be 0 only under hamming, with an `r`. Give one above 0, such as 1e-6.")
+    if settings.delta == 0 and settings.is_plan_fixed:
+        raise InvalidInputError("`delta`=0 chooses its own tables. Leave out `tables`, `hashes` and `textbook`.")
     if settings.textbook and (settings.r is None or settings.tables or settings.hashes):
         raise InvalidInputError("`textbook` chooses `tables` and `hashes` from `r`. Give `r`, and neither of those.")
     if settings.r_max is not None and not (settings.r and settings.r <= settings.r_max <= settings.r * 2**_MAX_RUNGS):

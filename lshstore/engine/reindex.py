@@ -98,13 +98,15 @@ def _serves_badly(writes: WriteSet, engine: Engine, method: LshIndex) -> bool:
     if not plans_from_radius(engine):
         radii = [_neighbour_radius(writes, engine, sample.part(0, _REVIEW_QUERIES))]
         if method.rungs[0].success(np.array(radii[0])) < (1 - free.miss_rate) / 2:  # most queries end in a scan
-            return radii[0] > 2 * free.rungs[0]["radius"]
+            return bool(radii[0] > 2 * free.rungs[0]["radius"])
     return planner.gains(method.rungs, free, radii, writes.state.points, sample, _WORTH_REPLANNING)
 
 
 def arrange(writes: WriteSet, engine: Engine, keep_hashes: bool = False) -> Engine:
     """Replace the tables. With `keep_hashes`, a random family's functions stay as they are."""
     state, settings = writes.state, engine.settings
+    if settings.delta == 0:
+        state.require_format_2("`delta`=0")
     for db in range(layout.PLACES, layout.TABLES + state.tables):
         writes.clear(db)
     state.tables = state.slots = state.centres_stamp = state.calibration_stamp = 0

@@ -3,6 +3,7 @@
 import math
 from bisect import bisect_left
 from collections.abc import Iterator
+from itertools import takewhile
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from lshstore.flat.index import SMALL, FlatIndex, Pairs
 from lshstore.flat.rerank import hits_of
 from lshstore.lsh.buckets import join_buckets, search_buckets
 from lshstore.lsh.families.base import Family
+from lshstore.lsh.families.covering import Covering
 from lshstore.lsh.multiprobe import TopSearch
 from lshstore.metrics.base import Metric
 from lshstore.native.checksum import mix
@@ -46,19 +48,24 @@ def _digest(buckets: Array, rows: Array) -> int:
 class LshIndex(FlatIndex):
     def __init__(self, settings: Settings, metric: Metric) -> None:
         super().__init__(settings, metric)
-        family = registry.family_class(settings.family_name)
+        family = Covering if settings.delta == 0 else registry.family_class(settings.family_name)
         self.rungs: list[Family] = [family(metric, **rung["family"]) for rung in settings.rungs]
         self.tables = sum(rung.tables for rung in self.rungs)
         self._firsts = [sum(rung.tables for rung in self.rungs[:i]) << HASH_BITS for i in range(len(self.rungs))]
         self._promised = [] if metric.embedded else settings.radii
+        # A rung with no tables stands for a scan, and then so do those above it.
+        self._promised = self._promised[: len(list(takewhile(lambda rung: rung.tables, self.rungs)))]
+        self._hashing = [(rung, first) for rung, first in zip(self.rungs, self._firsts, strict=True) if rung.tables]
 
     def _buckets(self, points: Packed) -> Array:
         """A row for each table."""
-        return np.concatenate([rung.buckets(points).T for rung in self.rungs]).copy(order="C")
+        return np.concatenate([rung.buckets(points).T for rung, _ in self._hashing]).copy(order="C")
 
     def _blocks(self, reader: Reader) -> Iterator[tuple[Array, Array]]:
-        for rows in point_store.blocks(reader, min(point_store.block_rows(reader), _BUCKETS_TOGETHER // self.tables)):
-            yield rows, self._buckets(point_store.points_of(reader, rows))
+        if self.tables:
+            size = min(point_store.block_rows(reader), _BUCKETS_TOGETHER // self.tables)
+            for rows in point_store.blocks(reader, size):
+                yield rows, self._buckets(point_store.points_of(reader, rows))
 
     def fill(self, writes: WriteSet) -> None:
         """Load the empty tables from the point store."""
@@ -81,6 +88,8 @@ class LshIndex(FlatIndex):
         self._edit(slots.remove, writes, rows, point_store.points_of(writes, rows))
 
     def _edit(self, edit: slots.Edit, writes: WriteSet, rows: Array, points: Packed) -> None:
+        if not self.tables:
+            return
         step = _BUCKETS_TOGETHER // self.tables
         for start in range(0, len(rows), step):
             for table, buckets in enumerate(self._buckets(points.part(start, start + step))):
@@ -123,9 +132,9 @@ class LshIndex(FlatIndex):
 
     def nearest(self, reader: Reader, query: bytes, k: int, recall: float, allowed: RowBitmap | None) -> Hits:
         matching = allowed.count if allowed else reader.state.points
-        if matching <= SMALL or 4 * k > matching:
+        if matching <= SMALL or 4 * k > matching or not self.tables:
             return self.exact(reader, query, k, math.inf, allowed)
-        return TopSearch(self, reader, query, k, recall, allowed).run(zip(self.rungs, self._firsts, strict=True))
+        return TopSearch(self, reader, query, k, recall, allowed).run(self._hashing)
 
     def join(self, reader: Reader, rows: Array, radius: float, bound: float, groups: Array | None) -> Iterator[Pairs]:
         if (rung := bisect_left(self._promised, radius)) == len(self._promised):

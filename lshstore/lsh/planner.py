@@ -13,17 +13,20 @@ from lshstore.common.packed import Array, Packed
 from lshstore.common.settings import Settings
 from lshstore.errors import InvalidInputError
 from lshstore.lsh.families.base import GUESSED_RADII, Family
+from lshstore.lsh.families.covering import Covering
 from lshstore.metrics.base import Metric
 from lshstore.results import Plan
 
 SAMPLE_SIZE = 1500  # its million pairs show the share of close points down to one in a million
 _SAMPLE_BYTES = 4 << 20
 _USUAL_TABLES = 64
+_MOST_COVERING_TABLES = 256  # where a sample shows that they pay. Past that, they take over 1.7 KB a point.
 _HASHES = np.unique(np.r_[1:256, np.geomspace(256, limits.MAX_HASHES, 40)].astype(np.int64))  # those weighed by cost
 _ENTRY_BYTES = 6.9  # with LMDB's share
 # What a table costs beside its hashing: a look-up for each query, and a share of its room and of its writes.
 _TABLE_NS = 450
 _ENTRY_NS = 4
+_SCAN_NS, _SCANNED_BYTES_IN_NS = 3, 16  # for each string of bits in a scan, which meets no cache miss
 _SURPLUS_WORTH = 0.2  # the share of the cost worth paying to beat delta by far, when L is settled anyway
 # Without a sample, the share of points within x is taken to be (x / typical) to this power: a cautious guess.
 _GUESSED_DIMENSION = 7
@@ -34,6 +37,10 @@ class Distances(NamedTuple):
 
     values: Array
     shares: Array
+
+    def beyond(self, radius: float) -> "Distances":
+        """Less the neighbours within the radius, which any plan has to measure."""
+        return Distances(self.values, self.shares * (self.values > radius))
 
 
 @dataclass(frozen=True)
@@ -88,7 +95,10 @@ def choose(
         own = replace(settings, tables=tables) if tables else settings
         return cheapest(designs, own, r, max(1, round(n * share)), distances, promised)
 
-    choices = [Choice(family.planned(metric, r, settings.c, sample, partial(fit, r)), r) for r in radii]
+    if settings.delta == 0:
+        choices = [Choice(_cheapest_covering(metric, r, n, sample), r) for r in radii]
+    else:
+        choices = [Choice(family.planned(metric, r, settings.c, sample, partial(fit, r)), r) for r in radii]
     tables = sum(choice.design.tables for choice in choices)
     size = sum(design.tables * design.hashes * design.hash_bytes() for design in (choice.design for choice in choices))
     if tables > limits.MAX_TABLES:
@@ -127,6 +137,13 @@ def cheapest(
     return min(choices, key=lambda choice: choice[0])[1]
 
 
+def _cheapest_covering(metric: Metric, radius: float, n: int, sample: Packed | None) -> Family:
+    distances = measured(metric, sample) if sample else guessed(metric, radius)
+    designs = Covering.splits(metric, radius, _MOST_COVERING_TABLES if sample else _USUAL_TABLES)
+    far = distances.beyond(radius)
+    return min(designs, key=lambda design: _cost(design, n, far))
+
+
 def _chance(radius: float, design: Family) -> float:
     return float(design.table_success(np.array(radius)))
 
@@ -163,20 +180,22 @@ def _costs(design: Family, hashes: Array, tables: Array, n: int, distances: Dist
     return costs
 
 
+def _cost(design: Family, n: int, distances: Distances) -> float:
+    """`_costs` for a design that has its size."""
+    if not design.tables:
+        return n * (_SCAN_NS + design.metric.width / _SCANNED_BYTES_IN_NS)
+    return float(_costs(design, np.array([design.hashes]), np.array([design.tables]), n, distances)[0])
+
+
 def gains(
     current: Sequence[Family], settings: Settings, radii: list[float], n: int, sample: Packed, times: float
 ) -> bool:
-    """Whether, among n points like the sample, new tables would make a query `times` cheaper than the `current` ones.
-
-    Neighbours within the radius are left out of both costs, since any plan has to measure them.
-    """
+    """Whether, among n points like the sample, new tables would make a query `times` cheaper than `current`."""
     metric = current[0].metric
-    values, shares = measured(metric, sample)
-    far = [Distances(values, shares * (values > radius)) for radius in radii]
+    distances = measured(metric, sample)
 
     def cost(rungs: Sequence[Family], points: int) -> float:
-        each = zip(rungs, far, strict=True)
-        return sum(_costs(rung, np.array([rung.hashes]), np.array([rung.tables]), points, d)[0] for rung, d in each)
+        return sum(_cost(rung, points, distances.beyond(r)) for rung, r in zip(rungs, radii, strict=True))
 
     now = cost(current, n)
     if now < times * cost(current, 0):  # longer keys could save only candidates, and they are not the cost

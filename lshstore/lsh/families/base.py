@@ -13,7 +13,8 @@ from lshstore.metrics.base import Metric
 from lshstore.native.threads import in_parts
 
 GUESSED_RADII = 8  # the typical distance, where neither the metric nor a sample tells
-_NS_IN_PART = 2e7
+RADIUS_TOLERANCE = 1 + 1e-6  # a search takes in points this much farther than its radius
+_NS_IN_PART = 2e7  # hashing that is worth a thread of its own
 
 # The planner, as a family sees it. It takes designs, a sample of the points that they are for, those points' share of
 # the index, and L if that is settled. It returns the best design, sized to keep delta.
