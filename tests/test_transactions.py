@@ -1,3 +1,4 @@
+import asyncio
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -90,6 +91,92 @@ def test_whole_index_jobs_in_a_transaction_never_hang_or_commit_it(index, name):
 def test_a_second_handle_that_would_wait_for_its_own_thread_is_refused(index):
     with lshstore.open(index.path) as other, index.transaction(), pytest.raises(lshstore.IndexBusyError):
         other.insert(1)
+
+
+def test_another_task_cannot_write_into_a_transaction_and_reads_only_commits(index):
+    async def main():
+        inside, tried = asyncio.Event(), asyncio.Event()
+
+        async def owner():
+            with pytest.raises(Undo), index.transaction():
+                index.insert(1, "mine")
+                inside.set()
+                await tried.wait()
+                raise Undo
+
+        task = asyncio.create_task(owner())
+        await inside.wait()
+        try:
+            assert (len(index), list(index), index.query(1)) == (0, [], [])
+            for write in (lambda: index.insert(2), lambda: index.insert_if_new(2), index.rebuild, index.compact):
+                with pytest.raises(lshstore.IndexBusyError, match="task"):
+                    write()
+        finally:
+            tried.set()
+            await task
+        index.insert(2, "theirs")
+
+    asyncio.run(main())
+    assert list(index) == ["theirs"]
+
+
+def test_tasks_started_inside_a_block_join_it_and_no_later_one(index):
+    async def insert(id, wait=None):
+        await (wait.wait() if wait else asyncio.sleep(0))
+        index.insert(1, id)
+        return len(index)
+
+    async def main():
+        go = asyncio.Event()
+        with index.transaction():
+            assert await asyncio.gather(insert("a"), insert("b")) == [1, 2]
+            late = asyncio.create_task(insert("late", go))
+        with index.transaction(), pytest.raises(lshstore.IndexBusyError):
+            go.set()
+            await late
+        with pytest.raises(Undo), index.transaction():
+            await asyncio.create_task(insert("undone"))
+            raise Undo
+
+    asyncio.run(main())
+    assert list(index) == ["a", "b"]
+
+
+def test_a_task_cannot_write_into_a_block_that_its_sibling_has_nested(index):
+    async def nest():
+        with pytest.raises(Undo), index.transaction():
+            await asyncio.sleep(0)
+            raise Undo
+
+    async def insert():
+        with pytest.raises(lshstore.IndexBusyError):
+            index.insert(1, "refused")
+        await asyncio.sleep(0)
+        index.insert(1, "kept")
+
+    async def main():
+        with index.transaction():
+            await asyncio.gather(nest(), insert())
+
+    asyncio.run(main())
+    assert list(index) == ["kept"]
+
+
+def test_a_nested_block_that_outlives_its_transaction_says_so(index):
+    async def nest():
+        with index.transaction():
+            index.insert(1)
+            await asyncio.sleep(0)
+
+    async def main():
+        with pytest.raises(lshstore.StorageError, match="did not end"), index.transaction():
+            task = asyncio.create_task(nest())
+            await asyncio.sleep(0)
+        with pytest.raises(lshstore.StorageError, match="ended before"):
+            await task
+
+    asyncio.run(main())
+    assert len(index) == 0
 
 
 def test_threads_share_an_index(index):

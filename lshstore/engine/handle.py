@@ -7,7 +7,6 @@ import weakref
 from collections.abc import Callable, Iterator
 from os import PathLike, fsdecode
 from pathlib import Path
-from threading import get_ident
 from typing import Any, TypeVar
 
 from lshstore.common.settings import Settings
@@ -59,8 +58,7 @@ class Handle:
     def write_set(self) -> WriteSet | None:
         """That of the caller's open transaction on this handle."""
         self.require_open()
-        handle, writes = self.store.write_sets.get(get_ident(), (None, None))
-        return writes if handle is self else None
+        return self.store.write_set(self)
 
     def _engine_for(self, reader: Reader) -> Engine:
         engine = self.engine
@@ -70,7 +68,7 @@ class Handle:
 
     def read(self, work: Callable[[Reader, Engine], T]) -> T:
         """Run `work` on the caller's open transaction, or else on the latest commit."""
-        if (self.closed or self.store.write_sets) and (writes := self.write_set()):
+        if (self.closed or self.store.transactions) and (writes := self.write_set()):
             try:
                 return work(writes, self._engine_for(writes))
             except SystemError as error:

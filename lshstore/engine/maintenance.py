@@ -1,6 +1,8 @@
 """Whole-index jobs: making a file, `rebuild`, `compact` and `backup`."""
 
+import logging
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -16,15 +18,18 @@ from lshstore.engine.core import Engine, configure, engine_of, sealed, stored_se
 from lshstore.engine.reindex import arrange, planned, plans_from_radius
 from lshstore.errors import InvalidInputError
 from lshstore.storage import layout
-from lshstore.storage.file import make_file, translating
+from lshstore.storage.file import make_file
 from lshstore.storage.records import columns, notes, point_store
 from lshstore.storage.snapshot import Snapshot
 from lshstore.storage.store import Store, acquire
 from lshstore.storage.system import folders
+from lshstore.storage.system.failures import translating
 from lshstore.storage.system.interrupts import guarded
-from lshstore.storage.write_set import Reader
+from lshstore.storage.write_set import Reader, WriteSet
 
-_SAMPLE_POINTS = 20_000
+_SAMPLE_POINTS = 20_000  # as many as a family that learns from its sample reads
+
+_log = logging.getLogger("lshstore")
 
 
 def with_sample(settings: Settings, sample: Any) -> tuple[Engine, Packed | None]:
@@ -79,36 +84,59 @@ def changed(settings: Settings, changes: dict[str, Any]) -> Settings:
     return new
 
 
-def rebuild(held: Store, handle: object, sync: bool, changes: dict[str, Any]) -> None:
-    """Fill the idle side in pieces while readers use the other, then switch in one commit. Writers wait."""
+class _FormatHeldError(Exception):
+    """A process of the first release opened the index during a rebuild that was to change its format."""
+
+
+def rebuild(store: Store, handle: object, sync: bool, changes: dict[str, Any]) -> None:
+    """Make new tables in the newest format, or in the old one while a process of the first release has it open."""
     sample = changes.pop("sample", None)
+    plans: list[Settings] = []
 
     def plan(reader: Reader) -> Settings:
-        return first_plan(changed(engine_of(reader).settings, changes), sample, reader.state.points)
+        if not plans:  # the sample may be an iterator
+            plans.append(first_plan(changed(engine_of(reader).settings, changes), sample, reader.state.points))
+        return plans[0]
 
-    if held.read(integrity.needs_new_file):
-        compact(held, plan, keep_hashes=sample is not None)
+    if store.read(integrity.needs_new_file):
+        compact(store, plan, keep_hashes=sample is not None, upgrade=True)
         return
-    with held.write(handle, sync, in_pieces=True) as writes:
-        settings = plan(writes)
-        for rows in point_store.blocks(writes):
-            point_store.require_sound(writes, rows)
-        writes.state.side ^= 1
-        for db in range(layout.FIELDS, layout.TABLES + limits.MAX_TABLES):  # a killed rebuild may have left some
-            writes.clear(db)
-        engine = configure(writes, settings)
-        for rows in point_store.blocks(writes) if settings.filterable else ():
-            write.index_fields(writes, engine, rows, True)
-            writes.checkpoint()
-        arrange(writes, engine, keep_hashes=sample is not None)
+    for may_upgrade in (True, False):
+        with suppress(_FormatHeldError), store.write(handle, sync, in_pieces=True) as writes:
+            old = writes.state.format < layout.FORMAT_VERSION
+            if upgrading := old and may_upgrade and not store.has_strangers():
+                writes.state.format = layout.FORMAT_VERSION
+            elif old:
+                _log.warning("The index at %s stays in format 1, since the first release has it open.", store.folder)
+            _fill_idle_side(writes, plan(writes), keep_hashes=sample is not None)
+            if upgrading and store.has_strangers():
+                raise _FormatHeldError
+            return
 
 
-def compact(held: Store, plan: Callable[[Reader], Settings] = stored_settings, keep_hashes: bool = True) -> None:
+def _fill_idle_side(writes: WriteSet, settings: Settings, keep_hashes: bool) -> None:
+    """It is committed in pieces while readers use the other side, and the last commit switches. Writers wait."""
+    for rows in point_store.blocks(writes):
+        point_store.require_sound(writes, rows)
+    writes.state.side ^= 1
+    for db in range(layout.FIELDS, layout.TABLES + limits.MAX_TABLES):  # a killed rebuild may have left some
+        writes.clear(db)
+    engine = configure(writes, settings)
+    for rows in point_store.blocks(writes) if settings.filterable else ():
+        write.index_fields(writes, engine, rows, True)
+        writes.checkpoint()
+    arrange(writes, engine, keep_hashes)
+
+
+def compact(
+    store: Store, plan: Callable[[Reader], Settings] = stored_settings, keep_hashes: bool = True, upgrade: bool = False
+) -> None:
     """Copy the points to a new file, with no gaps between their rows, make its tables, and swap it in."""
 
     def copy(snapshot: Snapshot, stage: Path) -> None:
+        format = layout.FORMAT_VERSION if upgrade else snapshot.state.format
         with (
-            staged(stage, plan(snapshot), keep_hashes, snapshot.state.format) as made,
+            staged(stage, plan(snapshot), keep_hashes, format) as made,
             made.write(made, sync=False, in_pieces=True) as writes,  # each commit leaves free pages, so make few
         ):
             writes.state.next_id = snapshot.state.next_id
@@ -120,9 +148,9 @@ def compact(held: Store, plan: Callable[[Reader], Settings] = stored_settings, k
                 writes.checkpoint()
                 report("copying", writes.state.points, snapshot.state.points)
 
-    with held.alone() as swap, folders.staging(held.folder) as stage:
-        held.read(lambda snapshot: copy(snapshot, stage))
-        swap(stage / layout.DATA_FILE)
+    with store.replacing() as swap, folders.staging(store.folder) as stage:
+        store.read(lambda snapshot: copy(snapshot, stage))
+        swap(stage)
 
 
 def backup(snapshot: Snapshot, folder: Path) -> None:

@@ -6,125 +6,103 @@ import mmap
 import os
 import resource
 from bisect import bisect_right
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import lmdb
 import numpy as np
 
-from lshstore.errors import CorruptIndexError, IndexBusyError, LSHStoreError, StorageError
+from lshstore.errors import CorruptIndexError
 from lshstore.storage import layout
 from lshstore.storage.btree import open_checks
-from lshstore.storage.btree.pages import Meta, Pages, damaged
+from lshstore.storage.btree.pages import META_BYTES, Meta, Pages, damaged, empty_file, renumbered
 from lshstore.storage.layout import State
-from lshstore.storage.system import forks
+from lshstore.storage.snapshot import Snapshot
+from lshstore.storage.system import forks, lock_file
+from lshstore.storage.system.locks import Locks
 from lshstore.storage.write_set import Changes, WriteSet
 
 if TYPE_CHECKING:
     from lshstore.storage.btree.audit import Guard
 
+_PAGE_SIZE = 4096  # of a new file, on any machine: the format's runs of records are cut to fill such pages
 _ROOM = 64 << 30  # address space mapped past the file's end; it costs no memory or disk
 _LEAST_ROOM = 16 << 20
-_MAX_READERS = 4096
-_LOCK_FILE, _LOCK_BYTES = "lock.mdb", 64 * (_MAX_READERS + 2)
-_PUT_TOGETHER = 4096
-_FORBIDDEN = (errno.EACCES, errno.EROFS, errno.EPERM)
-_DAMAGE = (
-    lmdb.BadDbiError,
-    lmdb.BadTxnError,
-    lmdb.BadValsizeError,
-    lmdb.CorruptedError,
-    lmdb.CursorFullError,
-    lmdb.IncompatibleError,
-    lmdb.InvalidError,
-    lmdb.KeyExistsError,
-    lmdb.NotFoundError,
-    lmdb.PageFullError,
-    lmdb.PageNotFoundError,
-    lmdb.VersionMismatchError,
-)
-
-
-def translated(error: Exception, folder: Path) -> Exception:
-    """The error of ours that stands for one of LMDB's or the system's."""
-    if isinstance(error, _DAMAGE):
-        return CorruptIndexError(f"The index at {folder} is damaged ({error}). `lshstore check` says more.")
-    if isinstance(error, lmdb.ReadersFullError):
-        return IndexBusyError(f"The index at {folder} already has the most readers it can: {_MAX_READERS:,}.")
-    code = getattr(error, "errno", None) or getattr(error, "code", 0)
-    cause = os.strerror(code) if code > 0 else str(error)
-    if code == errno.EIO:  # LMDB's word for a short write
-        cause += " (the disk may be full, or the file at its size limit)"
-    failure = StorageError(f"The index at {folder} could not be used: {cause}. Nothing was changed.")
-    failure.errno = code if code > 0 else None
-    return failure
-
-
-@contextmanager
-def translating(folder: Path) -> Iterator[None]:
-    try:
-        yield
-    except (lmdb.Error, OSError) as error:
-        if isinstance(error, LSHStoreError):
-            raise
-        raise translated(error, folder) from error
+_SHARE_OF_ADDRESSES = 16  # the nth open file's room is at most 1/16n of the address space, so 1,000 take under half
+_PUT_TOGETHER = 4096  # keys in one call of LMDB's: enough to hide the call, and few enough to free values as they go
 
 
 def _environment(folder: Path, **options: Any) -> Any:
-    if options.get("lock", True) and hasattr(os, "posix_fallocate"):
-        _reserve(folder / _LOCK_FILE)
     with forks.opening(folder):
-        return lmdb.open(str(folder), mode=0o666, max_readers=_MAX_READERS, lib_version=0, **options)
+        return lmdb.open(str(folder), mode=0o666, max_readers=lock_file.MAX_READERS, lib_version=0, **options)
 
 
-def _reserve(lock_file: Path) -> None:
-    """LMDB would make its lock file sparse and map it, which on a full disk ends in SIGBUS."""
-    try:
-        descriptor = os.open(lock_file, os.O_RDWR | os.O_CREAT | os.O_EXCL, 0o666)
-    except OSError:  # it is there, or LMDB will say why it cannot be
-        return
-    try:
-        os.posix_fallocate(descriptor, 0, _LOCK_BYTES)
-    except OSError as error:
-        if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
-            lock_file.unlink()
-            raise
-    finally:
-        os.close(descriptor)
+def _address_space() -> int:
+    """2³⁹ bytes on many ARM boards and 2⁴⁷ on most machines, or `ulimit -v`. Libraries are loaded near its top."""
+    size = 1 << max(39, (ctypes.cast(lock_file.libc.mmap, ctypes.c_void_p).value or 0).bit_length())
+    limit = resource.getrlimit(resource.RLIMIT_AS)[0]
+    return size if limit == resource.RLIM_INFINITY else min(size, limit)
 
 
 def make_file(folder: Path, settings: bytes, state: State) -> None:
+    (folder / layout.DATA_FILE).write_bytes(empty_file(_PAGE_SIZE))  # LMDB's own would have the machine's page size
     with (
         _environment(folder, map_size=2 * len(settings) + _LEAST_ROOM, sync=False, lock=False) as env,
         env.begin(write=True) as txn,
     ):
-        txn.put(layout.FORMAT_KEY, layout.seal(["lshstore", state.format]))
-        txn.put(layout.SETTINGS_KEY, settings)
+        _put_settings(txn, settings, state)
         txn.put(layout.STATE_KEY, layout.seal(state.fields()))
+
+
+def _put_settings(txn: Any, settings: bytes, state: State) -> None:
+    """The format changes only in a rebuild, and so only together with the settings."""
+    txn.put(layout.FORMAT_KEY, layout.seal(["lshstore", state.format]))
+    txn.put(layout.SETTINGS_KEY, settings)
+
+
+class ReplacedError(Exception):
+    """Another data file took this one's name while it was being opened."""
 
 
 class MappedFile:
     """One process has at most one of these open on a file."""
 
-    def __init__(self, folder: Path, descriptor: int, sync: bool, room: int = 0) -> None:
-        self.folder, self.sync, self._descriptor = folder, sync, descriptor
-        self.page_size = open_checks.vet_header(folder, descriptor)
+    def __init__(self, folder: Path, locks: Locks, sync: bool, room: int = 0) -> None:
+        self.folder, self.sync, self.locks, self._descriptor = folder, sync, locks, locks.data
+        self.page_size = open_checks.vet_header(folder, locks.data)
+        self.snapshot: Snapshot | None = None  # of the commit that was last read
         self._handles: dict[bytes, Any] = {}
         self._guard: Guard | None = None
-        env = None
+        self.env: Any = None
+        self.lock_file = lock_file.LockFile()
         try:
-            self.env = env = self._open(room)
-            self.map_size: int = env.info()["map_size"]
-            with env.begin(buffers=True) as txn:
-                open_checks.vet_contents(folder, descriptor, self.page_size)
+            with self.lock_file.joining(folder):
+                if not locks.moved(folder):
+                    self.env = self._open(room)
+                if self.env is None or locks.moved(folder):
+                    raise ReplacedError
+            locks.announce(self.lock_file.is_open)
+            self.map_size: int = self.env.info()["map_size"]
+            with self.env.begin(buffers=True) as txn:
+                open_checks.vet_contents(folder, locks.data, self.page_size)
                 self.base = self._find_base(txn.get(layout.FORMAT_KEY))
             self._memory = memoryview((ctypes.c_ubyte * self.map_size).from_address(self.base)).cast("B")
         except BaseException:
-            if env is not None:
-                env.close()
+            self.close()
             raise
+
+    def close(self) -> None:
+        """If Ctrl-C strikes, it can be called again."""
+        self.snapshot = None
+        self.lock_file.hand_back()
+        if self.env is not None:
+            self.env.close()
+        self.lock_file.close()
+
+    def replaced(self) -> bool:
+        """Whether `compact` has put another file in this one's place. If so, this one never changes again."""
+        return bool(self.lock_file.content[lock_file.RETIRING]) and self.locks.moved(self.folder)
 
     @property
     def size(self) -> int:
@@ -155,17 +133,15 @@ class MappedFile:
             return [str(error)]
 
     def _open(self, needed: int) -> Any:
-        limit = resource.getrlimit(resource.RLIMIT_AS)[0]
-        room = max(_ROOM, self.size) if limit == resource.RLIM_INFINITY else min(_ROOM, limit // 16)
-        modes = [(False, True), (True, True), (True, False)]  # (read-only, with the lock file), best first
+        share = _address_space() // _SHARE_OF_ADDRESSES // lock_file.count()
+        room, self.readonly = min(max(_ROOM, self.size), max(share, _LEAST_ROOM)), not self.lock_file.writable
         while True:
-            self.readonly, lock = modes[0]
             try:
                 return _environment(
                     self.folder,
                     map_size=(self.size + needed + room) // mmap.PAGESIZE * mmap.PAGESIZE,
                     readonly=self.readonly,
-                    lock=lock,
+                    lock=self.lock_file.writable,
                     create=False,
                     sync=self.sync,
                     max_dbs=layout.MAX_DATABASES,
@@ -174,8 +150,8 @@ class MappedFile:
             except lmdb.Error as error:
                 if error.code == errno.ENOMEM and room > _LEAST_ROOM:
                     room //= 2
-                elif error.code in _FORBIDDEN and len(modes) > 1:
-                    del modes[0]
+                elif error.code in lock_file.FORBIDDEN and not self.readonly:
+                    self.readonly = True
                 else:
                     raise
 
@@ -221,10 +197,10 @@ class MappedFile:
 
         def empty(name: bytes) -> None:
             if (record := txn.get(name)) is not None:
-                guard.before_dropping(record, self)
+                guard.before_dropping(record, self.pages())
                 txn.drop(handle(name), delete=False)
 
-        guard.before_editing(writes, self)
+        guard.before_editing(writes)
         if publish and writes.settings:
             idle = layout.side_prefix(1 - state.side)
             for name in [bytes(key) for key in txn.cursor().iternext(values=False) if key[:2] == idle]:
@@ -236,11 +212,28 @@ class MappedFile:
                 _apply(txn, handle(layout.database_name(db, state.side)), db, changes)
         if publish:
             if writes.settings:
-                txn.put(layout.SETTINGS_KEY, writes.settings)
+                _put_settings(txn, writes.settings, state)
             state.serial += 1
             txn.put(layout.STATE_KEY, layout.seal(state.fields()))
-        txn.commit()
+        try:
+            txn.commit()
+        except lmdb.Error:
+            with suppress(OSError):
+                self._mend_older_meta(writes.base.transaction)
+            raise
         self._handles.update(opened)  # a handle dies with a transaction that fails
+
+    def _mend_older_meta(self, last: int) -> None:
+        """Make the older meta page a copy of that of the `last` commit, after the next has failed.
+
+        If LMDB cannot write a meta page, it takes back the commit's number but leaves its roots. `open` would take
+        that for a commit whose number is damaged.
+        """
+        current, older = (self.page_size * (number % 2) for number in (last, last - 1))
+        with open(self.folder / layout.DATA_FILE, "r+b", buffering=0) as file:
+            page = renumbered(os.pread(self._descriptor, META_BYTES, current), last - 1)
+            if os.path.sameopenfile(file.fileno(), self._descriptor):
+                os.pwrite(file.fileno(), page, older)
 
 
 def _apply(txn: Any, handle: Any, db: int, changes: Changes) -> None:

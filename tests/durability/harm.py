@@ -37,7 +37,7 @@ class Specimen:
             index.set_payload(0, "the last commit")
             self.contents, self.answers = contents(index), self._answers(index)
             self.page_size = handle_of(index).store._file.page_size
-            self.roots = [tree.root for tree in handle_of(index).store._snapshot.trees]
+            self.roots = [tree.root for tree in handle_of(index).store._file.snapshot.trees]
             self.main_root = handle_of(index).store._file.latest().main.root
         self.doomed = ids[200:500]
         self.bytes = data_file(folder / "sound").read_bytes()

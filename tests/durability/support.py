@@ -12,6 +12,7 @@ from contextlib import contextmanager
 import numpy as np
 
 import lshstore
+from lshstore.common import progress
 
 DIM = 8
 HASHED = {"metric": "euclidean", "dim": DIM, "r": 1.0, "tables": 4, "hashes": 4, "seed": 0, "filterable": ["group"]}
@@ -101,3 +102,34 @@ class Gate:
 
     def is_open(self):
         return self._event.acquire(False)
+
+
+def during(stage, job, intruder):
+    """Run `job`, with a call of `intruder` when it first reports `stage`."""
+    results = []
+    with progress.listening(lambda name, *_: name == stage and not results and results.append(intruder())):
+        job()
+    return results[0]
+
+
+def dies_at(owner, name, call, work):
+    """Run `work` in a child that is killed just before its `call`-th use of a function. False if it never got there."""
+
+    def doomed():
+        plain, calls = getattr(owner, name), iter(range(call))
+
+        def counted(*arguments, **options):
+            if next(calls, None) is None:
+                os.kill(os.getpid(), signal.SIGKILL)
+            return plain(*arguments, **options)
+
+        setattr(owner, name, counted)
+        work()
+
+    try:
+        Child(doomed).result()
+    except AssertionError as error:
+        if "SIGKILL" not in str(error):
+            raise
+        return True
+    return False

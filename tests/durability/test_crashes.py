@@ -1,5 +1,4 @@
 import os
-import signal
 
 import pytest
 
@@ -7,7 +6,7 @@ import lshstore
 from lshstore.engine import build
 from lshstore.index import handle_of
 from lshstore.storage.file import MappedFile
-from tests.durability.support import HASHED, Child, contents, points
+from tests.durability.support import HASHED, contents, dies_at, points
 from tools import crash
 
 
@@ -23,29 +22,6 @@ def test_the_rounds_notice_a_batch_that_is_not_atomic(tmp_path, monkeypatch):
         trial.round("insert")
 
 
-def dies_at(owner, name, call, work):
-    """Run `work` in a child that is killed just before its `call`-th use of a function. False if it never got there."""
-
-    def doomed():
-        plain, calls = getattr(owner, name), iter(range(call))
-
-        def counted(*arguments, **options):
-            if next(calls, None) is None:
-                os.kill(os.getpid(), signal.SIGKILL)
-            return plain(*arguments, **options)
-
-        setattr(owner, name, counted)
-        work()
-
-    try:
-        Child(doomed).result()
-    except AssertionError as error:
-        if "SIGKILL" not in str(error):
-            raise
-        return True
-    return False
-
-
 def test_a_rebuild_killed_between_any_two_commits_leaves_the_old_tables(index, monkeypatch):
     monkeypatch.setattr("lshstore.storage.write_set._PIECE_BYTES", 4000)
     before, commits = contents(index), 0
@@ -56,7 +32,7 @@ def test_a_rebuild_killed_between_any_two_commits_leaves_the_old_tables(index, m
     assert (index.stats()["tables"], index.check(), contents(index)) == (7, [], before)
 
 
-@pytest.mark.parametrize(("name", "call"), [("fsync", 0), ("replace", 0), ("fsync", 1)])
+@pytest.mark.parametrize(("name", "call"), [("chmod", 0), ("replace", 0), ("replace", 1), ("rmdir", 0)])
 def test_a_compaction_killed_around_its_swap_leaves_one_whole_file(index, path, name, call):
     index.delete_many(range(100))
     before = contents(index)

@@ -210,8 +210,7 @@ def test_only_a_living_iterator_makes_the_file_grow(index, path, reader):
 
 
 def test_a_full_table_of_readers_is_busy_until_a_killed_readers_slots_are_taken_back(path, monkeypatch):
-    monkeypatch.setattr("lshstore.storage.file._MAX_READERS", 8)
-    monkeypatch.setattr("lshstore.storage.file._LOCK_BYTES", 64 * 10)
+    monkeypatch.setattr("lshstore.storage.system.lock_file.MAX_READERS", 8)
     with filled(path) as index:
         ready = Gate()
 

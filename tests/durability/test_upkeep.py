@@ -1,14 +1,12 @@
 import os
 import shutil
 import tracemalloc
-from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
 
 import lshstore
-from lshstore.common import progress
-from tests.durability.support import PATIENCE, Child, Gate, contents, data_file, in_child, points
+from tests.durability.support import Child, Gate, contents, data_file, during, in_child, points
 
 HASHING = {"r": 1.0, "tables": 4, "hashes": 4}
 
@@ -56,46 +54,6 @@ def test_the_file_is_no_larger_than_its_contents_so_a_plain_copy_serves(index, p
     assert sum(file.stat().st_size for file in path.iterdir()) < 1 << 20
     with lshstore.open(shutil.copytree(path, tmp_path / "copy")) as copy:
         assert (contents(copy), copy.check()) == (contents(index), [])
-
-
-def test_compact_refuses_while_anything_else_has_the_index_open(index, path):
-    def refused(compact):
-        with pytest.raises(lshstore.IndexBusyError):
-            compact()
-
-    refused(lambda: lshstore.compact(path))
-    for _ in zip(index, range(1), strict=False):
-        refused(index.compact)
-    for _ in range(2):  # a refusal must not cost the handle its lock
-        in_child(refused, index.compact)
-    ready = Gate()
-    other = Child(lambda: (len(index), ready.open(), Gate().wait()))
-    ready.wait()
-    refused(index.compact)
-    in_child(refused, index.compact)
-    other.kill()
-    index.compact()
-    in_child(refused, index.compact)
-
-
-def during(stage, job, intruder):
-    """Run `job`, with a call of `intruder` when it first reports `stage`."""
-    results = []
-    with progress.listening(lambda name, *_: name == stage and not results and results.append(intruder())):
-        job()
-    return results[0]
-
-
-def test_a_process_that_opens_during_a_compaction_writes_to_the_new_file(index):
-    during("copying", index.compact, lambda: Child(index.insert, points(1)[0], "late")).result()
-    assert "late" in index
-
-
-def test_an_iterator_that_begins_during_a_compaction_keeps_its_file(index):
-    iterators = []
-    with ThreadPoolExecutor(1) as pool, pytest.raises(lshstore.IndexBusyError):
-        during("copying", index.compact, lambda: iterators.append(pool.submit(iter, index).result(PATIENCE)))
-    assert len(list(iterators[0])) == len(index) == 300
 
 
 def test_readers_use_the_old_tables_during_a_rebuild(index, monkeypatch):

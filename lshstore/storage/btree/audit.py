@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from functools import cache
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -14,9 +13,6 @@ from lshstore.storage.btree import verify
 from lshstore.storage.btree.open_checks import RECORDS, free_pages
 from lshstore.storage.btree.pages import MAX_DEPTH, NAMED, NO_ROOT, Meta, Pages, Tree
 from lshstore.storage.write_set import WriteSet
-
-if TYPE_CHECKING:
-    from lshstore.storage.file import MappedFile
 
 _CHECKED_WHOLE = 16 << 20  # a file this small takes a few milliseconds
 _LAST_KEY = b"\xff" * 17
@@ -85,18 +81,18 @@ class Guard:
     """
 
     def __init__(self, meta: Meta, pages: Pages, base: int) -> None:
-        self._all_checked = pages.size <= _CHECKED_WHOLE
+        self._all_checked, self._base = pages.size <= _CHECKED_WHOLE, base
         self._seen = np.zeros(0, np.uint8)
         if found := problems(meta, pages, base, self._all_checked):
             raise _refusal(found[0])
 
-    def before_dropping(self, record: memoryview, file: "MappedFile") -> None:
+    def before_dropping(self, record: memoryview, pages: Pages) -> None:
         if not self._all_checked:
-            used = np.zeros(file.pages().size // file.page_size, bool)
-            if _tree_problem(Tree.parse(record), verify.PLAIN, file.base, file.page_size, used):
+            used = np.zeros(pages.size // pages.page_size, bool)
+            if _tree_problem(Tree.parse(record), verify.PLAIN, self._base, pages.page_size, used):
                 raise _refusal()
 
-    def before_editing(self, writes: WriteSet, file: "MappedFile") -> None:
+    def before_editing(self, writes: WriteSet) -> None:
         if self._all_checked:
             return
         paths: list[int] = []
@@ -109,11 +105,11 @@ class Guard:
                     keys.append(key := layout.key_bytes(db, key))
                     paths += (tree.root, tree.depth, size, len(key))
                     size += len(key)
-        count = min(base.pages.size, file.map_size) // file.page_size
+        count = base.pages.size // base.pages.page_size
         if len(self._seen) < count:
             self._seen = np.concatenate([self._seen, np.zeros(count + count // 8 - len(self._seen), np.uint8)])
         if not verify.paths_are_sound(
-            file.base, file.page_size, np.array(paths, np.int64), b"".join(keys), self._seen[:count]
+            self._base, base.pages.page_size, np.array(paths, np.int64), b"".join(keys), self._seen[:count]
         ):
             raise _refusal()
 

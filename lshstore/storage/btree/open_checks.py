@@ -12,12 +12,11 @@ import numpy as np
 from lshstore.common.packed import Array
 from lshstore.errors import CorruptIndexError, FormatVersionError, IndexNotFoundError
 from lshstore.storage import layout
-from lshstore.storage.btree.pages import BIG, MAGIC, META_BYTES, NAMED, Meta, Pages, damaged
+from lshstore.storage.btree.pages import BIG, INTEGER_KEYS, MAGIC, META_BYTES, NAMED, Meta, Pages, damaged
 from lshstore.storage.snapshot import read_state
 
 RECORDS = (layout.FORMAT_KEY, layout.SETTINGS_KEY, layout.STATE_KEY)
 
-_INTEGER_KEYS = 8
 _MAGIC_OF_1_0 = 24  # where LMDB 1.0 has its magic number
 _MOST_UNWRITTEN = 1 << 30
 
@@ -91,11 +90,14 @@ def vet_contents(folder: Path, descriptor: int, page_size: int) -> None:
     if not records and before is None and len(nodes) == latest.main.entries:
         raise _foreign(folder)
     sealed = {key: pages.read(node.place, node.size) for key, node in records.items() if key != layout.SETTINGS_KEY}
-    _require_format(folder, sealed.get(layout.FORMAT_KEY))
-    if latest.main.flags or latest.free.flags != _INTEGER_KEYS or any(n.flags not in (0, BIG, NAMED) for n in nodes):
+    version = _stored_format(folder, sealed.get(layout.FORMAT_KEY))
+    if latest.main.flags or latest.free.flags != INTEGER_KEYS or any(n.flags not in (0, BIG, NAMED) for n in nodes):
         raise _broken(folder, "LMDB's flags are not those that it was made with")
+    state = read_state(sealed.get(layout.STATE_KEY))
+    if state.format != version:
+        raise _broken(folder, f"it is marked as format {version}, but its state has format {state.format}")
     # LMDB takes the meta with the later number, so damage to that number would quietly undo a commit.
-    hidden = (before or 0) > read_state(sealed.get(layout.STATE_KEY)).serial
+    hidden = (before or 0) > state.serial
     if hidden or older.last_page > latest.last_page or latest.transaction != older.transaction + 1:
         raise _broken(folder, "LMDB's two meta pages disagree")
 
@@ -107,7 +109,7 @@ def _serial(meta: Meta, pages: Pages) -> int | None:
         return None
 
 
-def _require_format(folder: Path, record: bytes | None) -> None:
+def _stored_format(folder: Path, record: bytes | None) -> int:
     try:
         found = layout.unseal(record, "its format")
     except CorruptIndexError as error:
@@ -119,6 +121,7 @@ def _require_format(folder: Path, record: bytes | None) -> None:
             f"The index at {folder} has format {found[1]}, but this release of lshstore reads "
             f"up to format {layout.FORMAT_VERSION}. Upgrade lshstore."
         )
+    return int(found[1])
 
 
 def free_pages(meta: Meta, pages: Pages) -> Array:

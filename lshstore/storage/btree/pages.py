@@ -1,7 +1,7 @@
 """LMDB 0.9's pages, read straight from its map, with every offset checked.
 
 Readers do this because a process can open a named database through LMDB only under the writer's lock, because a
-kernel cannot call py-lmdb, and because LMDB trusts its file. reader.py is the compiled twin of `Pages.get`.
+kernel cannot call py-lmdb, and because LMDB trusts its file. lookup.py is the compiled twin of `Pages.get`.
 """
 
 import struct
@@ -15,14 +15,15 @@ from lshstore.storage.layout import PAGE_HEADER
 # A page: its number (8 bytes), 2 unused, flags, the end of its list of node offsets, where its nodes begin, then that
 # list. The first of a run of OVERFLOW pages has their count (4 bytes) after the flags.
 PAGE_FLAGS, PAGE_LOWER, PAGE_UPPER = 10, 12, 14
-BRANCH, LEAF, OVERFLOW = 1, 2, 4
+BRANCH, LEAF, OVERFLOW, _META_PAGE = 1, 2, 4, 8
 # A node: the value's size (4 bytes), flags, the key's size, the key, the value. In a branch, the first 6 bytes
 # are the child's page number. A BIG value is the number of the run of pages that holds it; a NAMED one is a Tree.
 NODE_FLAGS, NODE_KEY_SIZE, NODE_HEADER = 4, 6, 8
 BIG, NAMED = 1, 2
 MAX_DEPTH = 32
 NO_ROOT = -1
-MAGIC = 0xBEEFC0DE
+MAGIC, _VERSION = 0xBEEFC0DE, 1
+INTEGER_KEYS = 8  # the flags of the free list's Tree
 
 _PAGE = struct.Struct("<QHHH")
 _NODE = struct.Struct("<IHH")
@@ -72,6 +73,18 @@ class Meta(NamedTuple):
         size = int.from_bytes(free[:4], "little")
         sound = magic == MAGIC and 512 <= size <= 1 << 15 and size & (size - 1) == 0
         return cls(size, Tree.parse(free), Tree.parse(main), last_page, transaction) if sound else None
+
+
+def empty_file(page_size: int) -> bytes:
+    """The two meta pages with which LMDB begins a file. The free list's record opens with the page size."""
+    free = page_size.to_bytes(4, "little") + _TREE.pack(*Tree(INTEGER_KEYS))[4:]
+    meta = struct.pack("<II16x48s48sQQ", MAGIC, _VERSION, free, _TREE.pack(*Tree()), 1, 0)
+    return b"".join((struct.pack("<QHH4x", number, 0, _META_PAGE) + meta).ljust(page_size, b"\0") for number in (0, 1))
+
+
+def renumbered(meta: bytes, transaction: int) -> bytes:
+    """The start of a meta page, as that of another commit. The commit's parity is its page's number."""
+    return (transaction % 2).to_bytes(8, "little") + meta[8 : META_BYTES - 8] + transaction.to_bytes(8, "little")
 
 
 class Node(NamedTuple):

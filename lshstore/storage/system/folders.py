@@ -1,5 +1,6 @@
 """Make a data file out of sight, then give it its name in one step; and scratch space for long jobs."""
 
+import errno
 import fcntl
 import math
 import os
@@ -14,8 +15,8 @@ import numpy as np
 
 from lshstore.common.packed import Array
 from lshstore.errors import IndexExistsError
-from lshstore.storage.file import translating
 from lshstore.storage.layout import DATA_FILE
+from lshstore.storage.system.failures import translating
 from lshstore.storage.system.interrupts import guarded
 
 _PARTIAL = ".partial"
@@ -99,9 +100,21 @@ def new_index(folder: Path) -> Iterator[Path]:
 def sync(path: Path) -> None:
     descriptor = os.open(path, os.O_RDONLY)
     try:
-        os.fsync(descriptor)
+        sync_descriptor(descriptor)
     finally:
         os.close(descriptor)
+
+
+def sync_descriptor(descriptor: int) -> None:
+    """On macOS, `fsync` leaves the data in the drive's cache. Some of its file systems offer nothing better."""
+    if (full := getattr(fcntl, "F_FULLFSYNC", None)) is not None:
+        try:
+            fcntl.fcntl(descriptor, full)
+            return
+        except OSError as error:
+            if error.errno not in (errno.ENOTSUP, errno.ENOTTY, errno.EINVAL):
+                raise
+    os.fsync(descriptor)
 
 
 def scratch(folder: Path, shape: tuple[int, ...], dtype: Any) -> Array:
