@@ -13,6 +13,7 @@ from lshstore.errors import InvalidInputError
 
 if TYPE_CHECKING:
     from lshstore.files.reader import Reading
+    from lshstore.index import Index
 
 Command = Callable[..., None]
 Decorator = Callable[[Command], Command]
@@ -84,6 +85,10 @@ _READING: dict[str, dict[str, Any]] = {
     "input_format": {"type": Name("a format", INPUT_FORMATS), "help": f"One of {', '.join(INPUT_FORMATS)}."},
     "encoding": {"type": _encoding, "metavar": "NAME", "help": "The text encoding, such as cp1251."},
     "delimiter": {"type": _delimiter, "metavar": "CHAR", "help": "What stands between a table's cells."},
+    "quoting": {
+        "type": click.Choice(["csv", "none", "backslash"]),
+        "help": "Whether quotes enclose cells, are text, or are text beside escapes as from PostgreSQL's COPY.",
+    },
     "decimal": {"type": click.Choice([".", ","]), "help": "The decimal mark."},
     "header": {"help": "Whether a table's first row names its columns."},
     "bits": {"type": click.Choice(["hex", "binary", "decimal"]), "help": "How hashes are written, under hamming."},
@@ -124,11 +129,14 @@ output_format = click.option(
 )
 
 
-def reading(file_options: dict[str, Any], **more: Any) -> "Reading":
+def reading(file_options: dict[str, Any], index: "Index | None" = None, **more: Any) -> "Reading":
+    """How to read the files of this command: as the user says and, if they go with an index, as it does."""
+    from lshstore.files import conventions
     from lshstore.files.reader import Reading
 
     given = dict(file_options)
-    return Reading(columns=given.pop("column", ()), note=terminal.note, **given, **more)
+    result = Reading(columns=given.pop("column", ()), note=terminal.note, **given, **more)
+    return result if index is None else conventions.follow(result, index)
 
 
 def loaded(settings: dict[str, Any], metric: str, dim: int | None = None) -> dict[str, Any]:

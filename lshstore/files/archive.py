@@ -1,6 +1,6 @@
 """The lossless export: a stream of msgpack values. This file alone knows its layout.
 
-    {"lshstore": 1, "settings": {arguments of create}}
+    {"lshstore": 1, "settings": {arguments of create, and "coordinates": their columns' names, if they have any}}
     [id, point, payload]                                   once for each point
     {"points": their number, "crc32": of all bytes before}
 

@@ -10,7 +10,7 @@ from typing import Any, Literal
 
 from lshstore.errors import InvalidInputError
 from lshstore.files import numbers
-from lshstore.files.reader import FileReader, Kind, listed
+from lshstore.files.reader import FileReader, Kind, listed, shown
 from lshstore.files.values import HEX
 
 Content = Literal["number", "vector", "hash", "set", "text", "other"]
@@ -37,6 +37,7 @@ class Layout:
     point: list[int]
     payload: list[int]
     spread: bool  # the point has one number in each of its columns
+    ignored: int | None = None  # pandas' unnamed index, where the rows have no other id
 
 
 def key(name: str) -> str:
@@ -77,6 +78,7 @@ def common_content(values: Iterable[Any], kind: Kind, *, written: bool) -> Conte
 def choose(reader: FileReader, names: Sequence[str], contents: Sequence[Content], id_at: int | None = None) -> Layout:
     """Follow the user, then the names, then the contents. Where two readings are as good, ask."""
     reading, keys = reader.reading, [key(name) for name in names]
+    headed = list(names) != [str(at + 1) for at in range(len(names))]
     point = [at for wanted in reading.columns for at in _find(reader, names, wanted)]
     unnamed = [at for at, name in enumerate(keys) if _PANDAS_INDEX.fullmatch(name) or not (name or at)]
     if reading.id_column is not None:
@@ -86,11 +88,14 @@ def choose(reader: FileReader, names: Sequence[str], contents: Sequence[Content]
     elif unnamed and contents[unnamed[0]] == "text" and len(names) > 1:
         id_at = unnamed[0]
     free = [at for at in range(len(names)) if at != id_at and (at not in unnamed or len(names) == 1)]
+    if not point and headed and reading.coordinates and set(reading.coordinates) <= {keys[at] for at in free}:
+        point = [keys.index(name) for name in reading.coordinates]
     point = point or _point(reader, names, contents, free)
     spread = not reading.textual and (len(point) > 1 or (contents[point[0]] == "number" and reading.kind == "vector"))
-    if spread and not reading.columns:
-        point = _in_order(reader, keys, point)
-    layout = Layout(id_at, point, sorted(set(free) - set(point)), spread)
+    if spread and headed:
+        point = _in_order(reader, keys if len(set(keys)) == len(keys) else names, point)
+    ignored = unnamed[0] if unnamed and id_at is None and unnamed[0] not in point else None
+    layout = Layout(id_at, point, sorted(set(free) - set(point)), spread, ignored)
     _tell(reader, names, contents, layout)
     return layout
 
@@ -168,14 +173,40 @@ def _numbered_run(names: Sequence[str], free: list[int], numeric: list[int]) -> 
 
 
 def _in_order(reader: FileReader, keys: Sequence[str], point: list[int]) -> list[int]:
-    """Numbered coordinates go by their numbers, and others as in the first file, however this one orders them."""
+    """Coordinates go in the order that the index or the first file gave their names; numbered ones by their numbers."""
+    reading = reader.reading
     run = _numbered_run(keys, point, point)
-    if len(run) == len(point):
-        return run
-    first, places = reader.reading.coordinates, {keys[at]: at for at in point}
-    if not first:
-        first += [keys[at] for at in point]
-    return [places[name] for name in first] if sorted(first) == sorted(places) else point
+    numbered = len(run) == len(point)
+    point = run if numbered and not reading.columns else point
+    held, ours = reading.coordinates, [keys[at] for at in point]
+    if not held:
+        if reading.unnamed and not numbered and len(point) > 1:
+            reader.note(f"took the columns {listed(ours)} by position, since {reading.unnamed}.")
+        held += ours
+    elif sorted(held) == sorted(ours):
+        places = dict(zip(ours, point, strict=True))
+        return [places[name] for name in held]
+    elif shared := set(held) & set(ours):
+        in_place = len(held) == len(ours) and shared == {a for a, b in zip(held, ours, strict=True) if a == b}
+        if not (reading.columns and in_place):
+            raise reader.refusal(
+                f"has the coordinates {listed(ours)}, which are only partly the index's: {listed(held)}."
+                " Rename the columns, or list them in the index's order with --column"
+            )
+    elif len(held) == len(ours):
+        reader.note(f"took the columns {listed(ours)} by position for the index's {listed(held)}.")
+    return point
+
+
+def check_ignored(reader: FileReader, name: str, values: Sequence[Any], first: int) -> None:
+    """pandas' unnamed index is left out, which loses nothing only if it counts the rows. `first` is their number."""
+    odd = next((value for row, value in enumerate(values, first) if str(value).strip() != str(row)), None)
+    if odd is not None and not (reader.reading.queries or reader.reading.for_dedup):
+        reader.note(
+            f"its unnamed index has {shown(odd)}, but was left out, and the ids count up."
+            f" To make it the ids, give --id-column {name}.",
+            about="index",
+        )
 
 
 def _tell(reader: FileReader, names: Sequence[str], contents: Sequence[Content], layout: Layout) -> None:

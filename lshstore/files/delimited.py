@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from itertools import chain
 from operator import itemgetter
 from typing import Any
@@ -10,24 +10,25 @@ from typing import Any
 import numpy as np
 
 from lshstore.errors import InvalidInputError
-from lshstore.files import columns, dialect, escapes, header, numbers, values
+from lshstore.files import columns, dialect, escapes, header, numbers, quotes, values
 from lshstore.files.dialect import Row
 from lshstore.files.lines import TextReader
 from lshstore.files.reader import Batch, Fault, grouped, shown
 
 _TOTAL = re.compile(r"(grand )?totals?:?|sum", re.IGNORECASE)
+_WHOLE_FLOAT = re.compile(r"-?[0-9]+\.0")  # how pandas writes a column of integers that once had a gap
 
 
 class DelimitedReader(TextReader):
     def batches(self) -> Iterator[Batch]:
         self._delimiter = self._find_delimiter()
-        rows = dialect.rows(self.name, self.text.lines(), self._delimiter)
+        rows = self._rows()
         first = list(dialect.first_rows(rows))
         if not (sample := list(dialect.trimmed(first))):
             return
         self._top = top = header.find_top(self, sample)
         self._mark = self.reading.decimal
-        self._types: dict[int, Callable[[str], Any]] = {}
+        self._done = 0
         last, sums = None, np.zeros(1)
         empty_too = self.reading.for_dedup and self.reading.textual
         body = (row for row in chain(first, rows) if row.filled or (empty_too and len(row.cells) == top.width))
@@ -43,6 +44,33 @@ class DelimitedReader(TextReader):
                         f"{self.name}, line {last.line} is a row of totals, not a point. Remove it."
                     )
             yield batch
+
+    def _rows(self) -> Iterator[Row]:
+        quoting, delimiter, lines = self.reading.quoting, self._delimiter, self.text.lines()
+        if quoting in ("none", "backslash"):
+            cut = quotes.literal if quoting == "none" else quotes.unescaped
+            records: Iterator[quotes.Record] = (quotes.Record(cut(line, delimiter), [line], []) for line in lines)
+        elif quoting or delimiter not in quotes.UNSURE:
+            records = quotes.records(lines, delimiter)
+        else:
+            records = quotes.judged(self.name, self._watched(lines), delimiter)
+        for row in dialect.rows(records):
+            if row.broken:
+                raise InvalidInputError(
+                    f"{self.name}, line {row.line} has a quote that is not closed, or text after a closing quote."
+                    " If quotes are part of the text, give --quoting none."
+                )
+            yield row
+
+    def _watched(self, lines: Iterator[str]) -> Iterator[str]:
+        for number, line in enumerate(lines, 1):
+            if "\\" in line and (escape := quotes.ESCAPE.search(line)):
+                self.note(
+                    f"line {number} has {escape[0]}, which was left as it is. If it is an escape, as from"
+                    " PostgreSQL's COPY, give --quoting backslash.",
+                    about="escapes",
+                )
+            yield line
 
     def _find_delimiter(self) -> str:
         reading, head = self.reading, self.text.head
@@ -119,6 +147,12 @@ class DelimitedReader(TextReader):
         if layout.id is not None:
             with batch.naming([self._labels[layout.id]]):
                 batch.ids = values.written_ids([self._text(cells[layout.id]) for cells in table], self.reading)
+            stored = not (self.reading.id_type or self.reading.queries or self.reading.for_dedup)
+            if stored and batch.ids and all(isinstance(id, str) and _WHOLE_FLOAT.fullmatch(id) for id in batch.ids):
+                self.note(f"ids such as {batch.ids[0]!r} stay texts. For integers, give --id-type int.", about="ids")
+        elif layout.ignored is not None:
+            columns.check_ignored(self, str(layout.ignored + 1), [cells[layout.ignored] for cells in table], self._done)
+        self._done += len(table)
         if layout.payload and not (self.reading.queries or self.reading.for_dedup):
             with batch.naming([self._labels[at] for at in layout.payload]):
                 batch.payloads = self._payloads(table)
@@ -168,11 +202,27 @@ class DelimitedReader(TextReader):
         parsed = []
         for at in self._layout.payload:
             cells = [cells[at].strip() for cells in table]
-            if at not in self._types and any(cells):
-                self._types[at] = _cell_type(cells, self._mark or ".")
-            parsed.append(list(map(self._types.get(at, _or_none), cells)))
+            parsed.append(self._typed(self._fields[at], cells))
         fields = [self._fields[at] for at in self._layout.payload]
         return [dict(zip(fields, row, strict=True)) for row in zip(*parsed, strict=True)]
+
+    def _typed(self, field: str, cells: list[str]) -> list[Any]:
+        """A field holds numbers, or booleans, if all that is present in its first batch does."""
+        types, mark = self.reading.field_types, self._mark or "."
+        if field not in types and any(cells):
+            present = [cell for cell in set(cells) if cell.lower() not in numbers.MISSING]
+            fitting = (name for name, parse in _PARSERS.items() if not any(_misfit(parse(c, mark)) for c in present))
+            types[field] = next(fitting, "text") if present else "text"
+        if not (parse := _PARSERS.get(types.get(field, "text"))):
+            return [cell or None for cell in cells]
+        parsed = [parse(cell, mark) for cell in cells]
+        if misfit := next(filter(_misfit, parsed), None):
+            self.note(
+                f"the field {field!r} has held {types[field]}s, so a filter will find those as {types[field]}s, but"
+                f" {shown(misfit)} only as a text. To make all of them texts, start with a file that has such a value.",
+                about=f"field {field}",
+            )
+        return parsed
 
 
 def json_or_text(cell: str | None) -> Any:
@@ -183,29 +233,24 @@ def json_or_text(cell: str | None) -> Any:
         return cell
 
 
-def _or_none(cell: str) -> str | None:
-    return cell or None
+def _misfit(value: Any) -> bool:
+    return isinstance(value, str) and value.lower() not in numbers.MISSING
 
 
-def _cell_type(cells: Sequence[str], mark: str) -> Callable[[str], Any]:
-    """A payload column holds numbers, or booleans, if all that is present does. A later misfit stays text."""
+def _boolean(cell: str, _: str) -> Any:
+    return {"true": True, "false": False}.get(cell.lower(), cell or None)
 
-    def boolean(cell: str) -> Any:
-        return {"true": True, "false": False}.get(cell.lower(), cell or None)
 
-    def number(cell: str) -> Any:
-        if numbers.is_integer(cell):
-            return int(cell)
-        # 007, +4930123 and a long serial number are labels, which a float would spoil.
-        if not numbers.NUMBER.fullmatch(cell) or re.match(r"-?0\d|[-+]?\d+$", cell):
-            return cell or None
-        try:
-            return numbers.parse(cell, mark)
-        except ValueError:
-            return cell
+def _number(cell: str, mark: str) -> Any:
+    if numbers.is_integer(cell):
+        return int(cell)
+    # 007, +4930123 and a long serial number are labels, which a float would spoil.
+    if not numbers.NUMBER.fullmatch(cell) or re.match(r"-?0\d|[-+]?\d+$", cell):
+        return cell or None
+    try:
+        return numbers.parse(cell, mark)
+    except ValueError:
+        return cell
 
-    present = [cell for cell in set(cells) if cell.lower() not in numbers.MISSING]
-    for parse in (number, boolean):
-        if present and not any(isinstance(parse(cell), str) for cell in present):
-            return parse
-    return _or_none
+
+_PARSERS: dict[str, Callable[[str, str], Any]] = {"number": _number, "boolean": _boolean}

@@ -1,16 +1,14 @@
-"""Lines cut into cells, and the delimiter that does it."""
+"""The rows of a table, and the delimiter that cuts them."""
 
-import csv
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import suppress
+from itertools import takewhile
 from typing import NamedTuple
 
-from lshstore.errors import InvalidInputError
-from lshstore.files import numbers
+from lshstore.files import numbers, quotes
+from lshstore.files.quotes import BLANKS, Record
 
-BLANKS = " "  # as a delimiter: any run of white space
 _DELIMITERS = "\t;|,"  # on a tie the earlier wins: commas also stand in numbers and in prose
 _EXCEL_HINT = re.compile(r'"?sep=(.)"?\s*')
 _EMPTY = " \t\u00a0\x1a"  # the last is how DOS ended a file
@@ -23,59 +21,17 @@ class Row(NamedTuple):
     cells: list[str]
     size: int
     filled: bool
+    broken: bool  # its quotes do not pair up
 
 
-class BrokenQuotes(InvalidInputError):
-    pass
-
-
-def rows(name: str, lines: Iterable[str], delimiter: str) -> Iterator[Row]:
+def rows(records: Iterable[Record]) -> Iterator[Row]:
     """Each row with the number of its first line."""
-    csv.field_size_limit(2**31 - 1)
-    feed = _Feed(lines)
-    quoted = csv.reader(feed, delimiter=delimiter, skipinitialspace=True, strict=True)
-    separator = None if delimiter == BLANKS else delimiter
     number = 1
-    for line in feed:
-        taken, size = 1, len(line)
-        cells = None
-        if '"' in line:
-            feed.back.append(line)
-            feed.taken = []
-            try:
-                cells = next(quoted)
-                taken, size = len(feed.taken), sum(map(len, feed.taken))
-            except csv.Error:
-                if delimiter != "\t" and not line.startswith("# "):
-                    raise BrokenQuotes(
-                        f"{name}, line {number} has a quote that is not closed, or text after a closing quote."
-                    ) from None
-                feed.back += reversed(feed.taken[1:])  # many writers of TSV treat a quote as any other character
-            feed.taken = None
-        if cells is None:
-            cells = line.rstrip("\r\n").split(separator)
+    for cells, lines, _, broken in records:
         filled = (cells and cells[0].strip(_EMPTY)) or "".join(cells).strip(_EMPTY)
-        if not (number == 1 and _EXCEL_HINT.fullmatch(line)):
-            yield Row(number, cells, size, bool(filled))
-        number += taken
-
-
-class _Feed:
-    """Lines that can be put back."""
-
-    def __init__(self, lines: Iterable[str]) -> None:
-        self._lines = iter(lines)
-        self.back: list[str] = []
-        self.taken: list[str] | None = None
-
-    def __iter__(self) -> "_Feed":
-        return self
-
-    def __next__(self) -> str:
-        line = self.back.pop() if self.back else next(self._lines)
-        if self.taken is not None:
-            self.taken.append(line)
-        return line
+        if not (number == 1 and _EXCEL_HINT.fullmatch(lines[0])):
+            yield Row(number, cells, sum(map(len, lines)), bool(filled), broken and not lines[0].startswith("# "))
+        number += len(lines)
 
 
 def first_rows(found: Iterator[Row]) -> Iterator[Row]:
@@ -94,11 +50,8 @@ def trimmed(found: Iterable[Row]) -> Iterator[Row]:
 
 def _trial(head: Sequence[str], delimiter: str) -> list[Row]:
     """The head may end inside quotes, and the delimiter may be wrong, so a fault only ends the trial."""
-    found: list[Row] = []
-    with suppress(BrokenQuotes):
-        for row in trimmed(first_rows(rows("", head, delimiter))):
-            found.append(row)
-    return found
+    found = rows(quotes.records(head, delimiter))
+    return list(trimmed(first_rows(takewhile(lambda row: delimiter in quotes.UNSURE or not row.broken, found))))
 
 
 def usual_width(found: Sequence[Row]) -> tuple[int, int]:

@@ -2,6 +2,7 @@
 
 import datetime
 import decimal
+import json
 import uuid
 from collections.abc import Iterator
 from typing import IO, Any
@@ -20,13 +21,15 @@ class ParquetReader(FileReader):
         for table in self._tables():
             names = table.schema.names
             points.exported = tuple(names) == columns.EXPORTED
-            layout = layout or columns.choose(self, names, [self._content(column) for column in table.columns])
+            layout = layout or self._lay_out(table)
             batch = Batch(self.name, "row", range(done, done + len(table)))
             with batch.naming([names[at] for at in layout.point]):
                 batch.points = self._points(points, [table.column(at) for at in layout.point], layout.spread)
             if layout.id is not None:
                 with batch.naming([names[layout.id]]):
                     batch.ids = values.typed_ids(_plain(table.column(layout.id).to_pylist()), self.reading)
+            elif layout.ignored is not None:
+                columns.check_ignored(self, names[layout.ignored], table.column(layout.ignored).to_pylist(), done)
             if layout.payload and not (self.reading.queries or self.reading.for_dedup):
                 batch.payloads = _plain(table.select(layout.payload).to_pylist())
                 if points.exported and b"lshstore" in (table.schema.metadata or ()):
@@ -38,16 +41,31 @@ class ParquetReader(FileReader):
         arrow, parquet = require("pyarrow", "parquet"), require("pyarrow.parquet", "parquet")
         try:
             with parquet.ParquetFile(self.source.path(), buffer_size=1 << 20, pre_buffer=False) as file:
-                self._schema, total, done = file.schema_arrow, file.metadata.num_rows, 0
+                total, done = file.metadata.num_rows, 0
+                self._schema, implied = _with_pandas_index(arrow, file.schema_arrow, total)
                 # The sizes in the file's footer are of encoded values, which may be far smaller.
                 probe = next(file.iter_batches(64), None)
                 step = rows_per_batch(probe.nbytes // len(probe)) if probe else 1
                 for table in filter(len, file.iter_batches(step)):
+                    if implied:
+                        part = arrow.array(implied[done : done + len(table)], arrow.int64())
+                        table = arrow.RecordBatch.from_arrays([*table.columns, part], schema=self._schema)
                     done += len(table)
                     self.source.reached(done, total)
                     yield table
         except (arrow.ArrowException, OSError) as error:
             raise self.refusal(f"is cut, damaged or not a Parquet file: {str(error).strip().rstrip('.')}") from None
+
+    def _lay_out(self, table: Any) -> columns.Layout:
+        names, labels = table.schema.names, _pandas(table.schema).get("index_columns", [])
+        contents = [self._content(column) for column in table.columns]
+        # A data frame's index labels its rows, and is never a coordinate.
+        contents = ["other" if n in labels and c == "number" else c for n, c in zip(names, contents, strict=True)]
+        layout = columns.choose(self, names, contents)
+        named = [names[at] for at in layout.payload if names[at] in labels]
+        if named and layout.id is None and not (self.reading.queries or self.reading.for_dedup):
+            self.note(f"its index {named[0]!r} became payload. To make it the ids, give --id-column {named[0]}.")
+        return layout
 
     def _content(self, column: Any) -> columns.Content:
         sample = column[:16].to_pylist()
@@ -76,6 +94,31 @@ class ParquetReader(FileReader):
             for table in self._tables():
                 writer.write_batch(table.filter(keep[done : done + len(table)]))
                 done += len(table)
+
+
+def _pandas(schema: Any) -> dict[str, Any]:
+    """What pandas says of the data frame that it saved."""
+    try:
+        return dict(schema.pandas_metadata or {})
+    except (ValueError, TypeError):
+        return {}
+
+
+def _with_pandas_index(arrow: Any, schema: Any, rows: int) -> tuple[Any, range]:
+    """pandas keeps an evenly spaced index only in the metadata. Returns a schema with its column, and its values."""
+    described = _pandas(schema)
+    match described.get("index_columns"):
+        case [{"kind": "range", "name": name, "start": int(start), "stop": int(stop), "step": int(step)}] if step:
+            values, column = range(start, stop, step), "__index_level_0__" if name is None else str(name)
+        case _:
+            return schema, range(0)
+    # As in pandas, a range of another length is ignored: the rows were cut since it was written.
+    if len(values) != rows or column in schema.names or (name is None and values == range(rows)):
+        return schema, range(0)
+    entry = {"name": name, "field_name": column, "pandas_type": "int64", "numpy_type": "int64", "metadata": None}
+    described |= {"index_columns": [column], "columns": [*described.get("columns", []), entry]}
+    metadata = schema.metadata | {b"pandas": json.dumps(described).encode()}
+    return schema.append(arrow.field(column, arrow.int64())).with_metadata(metadata), values
 
 
 def _plain(value: Any) -> Any:

@@ -33,6 +33,7 @@ class Reading:
     id_type: str | None = None
     encoding: str | None = None
     delimiter: str | None = None
+    quoting: str | None = None
     decimal: str | None = None
     header: bool | None = None
     bits: str | None = None
@@ -41,9 +42,11 @@ class Reading:
     for_dedup: bool = False  # for `FileReader.copy`: an empty point is a row too, and None
     note: Callable[[str], None] = lambda message: None  # hears each choice that the file left open
 
-    # What earlier files settled, so that later ones agree with them.
+    # What the index and earlier files settled, so that later files agree with them.
     ids_look: str | None = None
-    coordinates: list[str] = field(default_factory=list)
+    coordinates: list[str] = field(default_factory=list)  # the names of a vector's columns, in its order
+    unnamed: str = ""  # why the index's coordinates have no names, if it has points
+    field_types: dict[str, str] = field(default_factory=dict)  # "number", "boolean" or "text", for CSV
 
     def under(self, metric: str, dim: int | None) -> "Reading":
         """Look for the points of this metric."""
@@ -95,6 +98,7 @@ class FileReader(ABC):
 
     def __init__(self, source: Source, reading: Reading) -> None:
         self.source, self.reading, self.name = source, reading, source.name
+        self._told: set[str] = set()
 
     @abstractmethod
     def batches(self) -> Iterator[Batch]:
@@ -108,8 +112,11 @@ class FileReader(ABC):
         """The arguments of `create` that the file carries."""
         return {}
 
-    def note(self, message: str) -> None:
-        self.reading.note(f"{self.name}: {message}")
+    def note(self, message: str, about: str = "") -> None:
+        """Of the notes `about` one matter, only the first is given."""
+        if (about or message) not in self._told:
+            self._told.add(about or message)
+            self.reading.note(f"{self.name}: {message}")
 
     def refusal(self, cause: str) -> InvalidInputError:
         return InvalidInputError(f"{self.name} {cause}.")

@@ -1,11 +1,14 @@
 import json
 import shlex
+from functools import partial
 
 import numpy as np
 import pytest
 from click.testing import CliRunner
 
+import lshstore
 from lshstore.cli import main
+from lshstore.engine import maintenance
 
 
 @pytest.fixture
@@ -50,3 +53,15 @@ def points(run, tmp_path):
     np.save("queries.npy", matrix[:3])
     run("build a.lsh a.csv --metric euclidean --r 1 --delta 0.00001 --seed 1 --filterable year")
     return matrix
+
+
+@pytest.fixture
+def format_1(monkeypatch):
+    """Makes an empty index in the format of the first release."""
+
+    def create(*arguments, **options):
+        with monkeypatch.context() as patch:
+            patch.setattr(maintenance, "staged", partial(maintenance.staged, format=1))
+            lshstore.create(*arguments, **options).close()
+
+    return create

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import lshstore
-from lshstore.files import reading
+from lshstore.files import reader
 
 
 def items(path="a.lsh"):
@@ -53,7 +53,7 @@ def test_options_that_name_files(run, rows):
     ],
 )
 def test_a_failed_build_names_the_line_and_leaves_nothing(error, monkeypatch, content, message):
-    monkeypatch.setattr(reading, "BATCH_ROWS", 2)
+    monkeypatch.setattr(reader, "BATCH_ROWS", 2)
     Path("a.csv").write_text(content)
     assert error("build a.lsh a.csv --metric cosine --r 0.1").startswith(f"Error: {message}")
     assert os.listdir() == ["a.csv"]
@@ -65,7 +65,7 @@ def test_build_never_overwrites(points, error):
 
 
 def test_add_is_all_or_nothing(points, error, monkeypatch):
-    monkeypatch.setattr(reading, "BATCH_ROWS", 1)
+    monkeypatch.setattr(reader, "BATCH_ROWS", 1)
     before = items()
     Path("b.jsonl").write_text('{"id": "new", "vector": [1, 2, 3, 4]}\n')
     Path("c.jsonl").write_text('{"id": "newer", "vector": [1, 2, 3, 4]}\n{"id": "p3", "vector": [1, 2, 3, 4]}\n')

@@ -20,20 +20,11 @@ def add(index_path: str, files: tuple[str, ...], replace: bool, file_options: di
     Example:
       lshstore add notes.lsh today.jsonl --replace
     """
+    from lshstore.files import conventions
     from lshstore.files.feed import Feed
-    from lshstore.index import handle_of
 
     with terminal.working(), lshstore.open(index_path) as index:
-        settings = handle_of(index).settings().options()
-        reading = options.reading(file_options, fields=settings["filterable"]).under(
-            settings["metric"], settings["dim"]
-        )
-        # What a CSV file leaves open follows the index: whether 12 is a text, and whether `title` is `Title`.
-        first = next(index.items(), None)
-        if first and isinstance(first.id, str):
-            reading.ids_look = "str"
-        if first and isinstance(first.payload, dict):
-            reading.fields = [*(name for name in first.payload if isinstance(name, str)), *reading.fields]
+        reading = options.reading(file_options, index)
         with Feed(files, reading) as feed, index.transaction():
             before = len(index)
             for batch in feed:
@@ -41,5 +32,6 @@ def add(index_path: str, files: tuple[str, ...], replace: bool, file_options: di
                     raise feed.reader.refusal("has no ids, so --replace cannot tell which points to overwrite")
                 index.insert_many(batch.points, batch.ids, batch.payloads, replace=replace)
             after = len(index)
+            conventions.remember(index, reading.coordinates)
     replaced = f" and replaced {feed.rows - (after - before):,}" if replace else ""
     terminal.say(f"Added {terminal.count(after - before, 'point')}{replaced}. The index holds {after:,}.")

@@ -3,6 +3,7 @@ from typing import Any
 
 import click
 
+import lshstore
 from lshstore.cli import options, terminal
 from lshstore.errors import InvalidInputError
 
@@ -26,10 +27,12 @@ def build(index_path: str, files: tuple[str, ...], settings: dict[str, Any], fil
       lshstore build seen.lsh hashes.csv --metric hamming --r 6 --id-column file
     """
     from lshstore.engine import build
+    from lshstore.files import conventions
     from lshstore.files.feed import Feed
 
     with terminal.working(), Feed(files, options.reading(file_options)) as feed:
         saved = feed.settings()
+        feed.reading.coordinates = saved.pop("coordinates", [])
         settings = _merged(saved, settings)
         if "metric" not in settings:
             raise click.UsageError("Missing option '--metric'. Embeddings mostly take cosine, and texts jaccard.")
@@ -44,6 +47,9 @@ def build(index_path: str, files: tuple[str, ...], settings: dict[str, Any], fil
                 raise InvalidInputError(f"{feed.reader.name} holds no rows, so no index was made.")
 
         stored = build.build(index_path, metric, batches(), **settings)
+        if feed.reading.coordinates:
+            with lshstore.open(index_path) as index:
+                conventions.remember(index, feed.reading.coordinates)
     terminal.say(f"Built {index_path} with {terminal.count(stored, 'point')}.")
 
 

@@ -56,7 +56,7 @@ def dedup(
         memory = exits.enter_context(_memory(index_path))
         settings = _settled(settings, similarity, memory)
         metric, radius = settings.pop("metric"), settings["r"]
-        reading = options.reading(file_options, for_dedup=True).under(metric, settings.get("dim"))
+        reading = options.reading(file_options, memory, for_dedup=True).under(metric, settings.get("dim"))
         # Opened first, so that a path that cannot be written fails before the work. They appear as the block ends.
         with ExitStack() as outputs:
             out = outputs.enter_context(writing(output))

@@ -25,6 +25,7 @@ def export(index_path: str, file: str, form: str | None) -> None:
       lshstore export notes.lsh notes.msgpack
       lshstore export notes.lsh notes.parquet
     """
+    from lshstore.files import conventions
     from lshstore.files import export as writers
     from lshstore.files.output import writing
     from lshstore.index import handle_of
@@ -48,5 +49,6 @@ def export(index_path: str, file: str, form: str | None) -> None:
         lshstore.open(index_path, readonly=True) as index,
         writing(file) as out,
     ):
-        writers.write(out, form, handle_of(index).settings().options(), counted(index))
+        settings, names = handle_of(index).settings().options(), conventions.coordinates(index)
+        writers.write(out, form, settings | ({"coordinates": names} if names else {}), counted(index))
     terminal.say(f"Exported {terminal.count(done, 'point')}.")

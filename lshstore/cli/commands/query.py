@@ -46,8 +46,8 @@ def query(index_path: str, file: str, form: str, file_options: dict[str, Any], *
       lshstore query notes.lsh questions.npy -k 5 --where '{"lang": "en"}'
       echo 8f373714acfcf4d0 | lshstore query seen.lsh - --radius 6 --format json
     """
+    from lshstore.files import where
     from lshstore.files.feed import Feed
-    from lshstore.index import handle_of
 
     search = _Search(**asked)
     if search.near and (search.k or search.exact or search.radius is not None):
@@ -55,8 +55,8 @@ def query(index_path: str, file: str, form: str, file_options: dict[str, Any], *
     if search.recall is not None and (search.near or search.exact or search.radius is not None):
         raise click.UsageError("--recall is for approximate top-k search, not for --radius, --near or --exact.")
     with terminal.working(prints_results=True), lshstore.open(index_path, readonly=True) as index:
-        settings = handle_of(index).settings().options()
-        reading = options.reading(file_options, queries=True).under(settings["metric"], settings["dim"])
+        reading = options.reading(file_options, index, queries=True)
+        search.where = where.resolved(search.where, index, terminal.note)
         with Feed([file], reading) as feed:
             _write(form, search.answers(index, feed))
             if not feed.rows:
