@@ -1,5 +1,6 @@
 """A LangChain vector store on an index."""
 
+import re
 import uuid
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
@@ -9,12 +10,12 @@ import numpy as np
 
 import lshstore
 from lshstore.common import registry
-from lshstore.common.payloads import plain_ids
+from lshstore.common.payloads import Id, is_collection
 from lshstore.common.settings import real
 from lshstore.engine.handle import StrPath
 from lshstore.errors import IndexNotFoundError, InvalidInputError, UnknownIdError
 from lshstore.index import Index, Where, handle_of
-from lshstore.results import Hit, Hits, Item
+from lshstore.results import Hit, Item
 
 try:
     from langchain_core.documents import Document
@@ -32,6 +33,10 @@ __all__ = ["LSHStore"]
 # A payload is the metadata, so that filters name its fields directly, and the text under a key that they cannot name.
 _TEXT = "$text"
 _METRICS = ("cosine", "dot", "euclidean", "manhattan", "minkowski")
+_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,17}")
+_LIKE_A_FILTER = re.compile("filter|where|expr")
+
+Filter = Where | Callable[[Document], bool]
 
 
 class LSHStore(VectorStore):
@@ -43,7 +48,8 @@ class LSHStore(VectorStore):
         metric: `cosine`, `dot`, `euclidean`, `manhattan` or `minkowski`. Left out: the index's own, or `cosine`.
         options: Those of `lshstore.create`, such as `filterable`. An index that exists must agree with them.
 
-    Every search takes `filter`, which is `Index.query`'s `where` on the metadata, and `recall`, `exact` and `among`.
+    Every search takes `recall`, `exact`, `among` and `filter`: `Index.query`'s `where` on the metadata, or a function
+    of a `Document`. It ignores options that are meant for other searches or stores, such as `fetch_k`.
     """
 
     def __init__(self, path: StrPath, embedding: Embeddings, *, metric: str | None = None, **options: Any) -> None:
@@ -92,11 +98,11 @@ class LSHStore(VectorStore):
         """Embed and store texts, all or none, and return their ids. A document with the same id is replaced."""
         if isinstance(texts, str):
             raise InvalidInputError("Expected a collection of texts, but got one str.")
-        texts = list(texts)
-        for name, values in (("metadatas", metadatas), ("ids", ids)):
+        texts, given = list(texts), [] if ids is None else _listed(ids)
+        for name, values in (("metadatas", metadatas), ("ids", given)):
             if values and len(values) != len(texts):
                 raise InvalidInputError(f"There are {len(texts)} texts, but {len(values)} `{name}`.")
-        named = [str(uuid.uuid4()) if id is None else str(id) for id in ids or [None] * len(texts)]
+        named = [str(uuid.uuid4() if id is None or id == "" else id) for id in given or [None] * len(texts)]
         fields = [metadata or {} for metadata in metadatas or [{}] * len(texts)]
         if any(_TEXT in metadata for metadata in fields):
             raise InvalidInputError(f"The metadata key {_TEXT!r} is taken by the document's text. Rename it.")
@@ -111,12 +117,17 @@ class LSHStore(VectorStore):
         if unknown:  # a `filter` that was ignored would delete everything
             raise InvalidInputError(f"`delete` takes only `ids`, not `{next(iter(unknown))}`.")
         with self._index.transaction():
-            self._index.delete_many(list(self._index) if ids is None else ids, missing_ok=True)
+            self._index.delete_many(list(self._index) if ids is None else self._stored_ids(ids), missing_ok=True)
         return True
 
     def get_by_ids(self, ids: Sequence[str], /) -> list[Document]:
         """The documents that have these ids. Unknown ids are left out."""
-        return [_document(item) for item in self._items(plain_ids(ids))]
+        return [_document(item) for item in self._items(self._stored_ids(ids))]
+
+    def _stored_ids(self, ids: Any) -> list[Id]:
+        """A document's id is a text. Only a point that was stored by other means has an integer for it."""
+        texts = [str(id) for id in _listed(ids)]
+        return [int(text) if _INTEGER.fullmatch(text) and text not in self._index else text for text in texts]
 
     def _items(self, ids: Iterable[Any]) -> list[Item]:
         items = []
@@ -125,8 +136,19 @@ class LSHStore(VectorStore):
                 items.append(self._index.get(id))
         return items
 
-    def _hits(self, vector: list[float], k: int, filter: Where = None, **options: Any) -> Hits:
-        return self._index.query(vector, k, where=filter, **options)
+    def _hits(self, vector: list[float], k: int, filter: Filter = None, among: Any = None, **options: Any) -> list[Hit]:
+        if names := [name for name in options if _LIKE_A_FILTER.search(name)]:  # ignoring it would show what it hides
+            raise InvalidInputError(f"A search takes its condition as `filter`, not as `{names[0]}`.")
+        options = {name: options[name] for name in ("recall", "exact") if name in options}
+        options["among"] = None if among is None else self._stored_ids(among)
+        if not callable(filter):
+            return list(self._index.query(vector, k, where=filter, **options))
+        asked = k
+        while True:
+            hits = self._index.query(vector, asked, **options)
+            if len(found := [hit for hit in hits if filter(_document(hit))]) >= k or len(hits) < asked:
+                return found[:k]
+            asked *= 4
 
     def similarity_search(self, query: str, k: int = 4, **options: Any) -> list[Document]:
         """The k documents nearest to a text, nearest first."""
@@ -138,7 +160,13 @@ class LSHStore(VectorStore):
 
     def similarity_search_with_score(self, query: str, k: int = 4, **options: Any) -> list[tuple[Document, float]]:
         """`similarity_search`, with each document's distance: less is nearer."""
-        return [(_document(hit), hit.distance) for hit in self._hits(self._embedding.embed_query(query), k, **options)]
+        return self.similarity_search_with_score_by_vector(self._embedding.embed_query(query), k, **options)
+
+    def similarity_search_with_score_by_vector(
+        self, embedding: list[float], k: int = 4, **options: Any
+    ) -> list[tuple[Document, float]]:
+        """`similarity_search_with_score` for a vector."""
+        return [(_document(hit), hit.distance) for hit in self._hits(embedding, k, **options)]
 
     def _select_relevance_score_fn(self) -> Callable[[float], float]:
         if self._metric == "cosine":
@@ -159,9 +187,15 @@ class LSHStore(VectorStore):
     ) -> list[Document]:
         """`max_marginal_relevance_search` for a vector."""
         weight = real("lambda_mult", lambda_mult, 0, 1, ends="[]")
-        items = self._items(self._hits(embedding, max(k, fetch_k), **options).ids)
+        items = self._items(hit.id for hit in self._hits(embedding, max(k, fetch_k), **options))
         vectors = [item.point.tolist() for item in items]
         return [_document(items[i]) for i in maximal_marginal_relevance(np.array(embedding), vectors, weight, k)]
+
+
+def _listed(ids: Any) -> list[Any]:
+    if not is_collection(ids):
+        raise InvalidInputError(f"Expected a collection of ids, but got one {type(ids).__name__}.")
+    return list(ids)
 
 
 def _document(found: Hit | Item) -> Document:

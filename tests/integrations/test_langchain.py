@@ -1,5 +1,7 @@
 import math
+import uuid
 
+import numpy as np
 import pytest
 from langchain_core.documents import Document
 from langchain_core.embeddings import Embeddings
@@ -115,3 +117,34 @@ def test_langchains_indexing_keeps_it_in_step(tmp_path):
     for angles in (["1", "2"], ["2", "3"]):
         index([Document(angle) for angle in angles], records, store, cleanup="full", key_encoder="sha256")
     assert texts(store.similarity_search("0")) == ["2", "3"]
+
+
+def test_an_id_is_found_as_it_was_given_and_as_it_was_returned(make_store):
+    store, given = make_store(), [0, 7, uuid.UUID(int=1), 2.5, np.int64(8)]
+    store.index.insert([1, 0], id=9)  # by other means
+    returned = store.add_texts(list("12345"), ids=given)
+    for ids in ([*given, 9], [*returned, "9"]):
+        assert [document.id for document in store.get_by_ids(ids)] == [*map(str, given), "9"]
+        assert len(store.similarity_search("0", 20, among=ids)) == 6
+    store.delete([*given, "9"])
+    assert sorted(store.index) == list("abcde")
+    assert store.add_texts(["1", "2"], ids=np.array([1, 2])) == ["1", "2"]
+
+
+def test_an_empty_id_is_no_id(make_store):
+    store = make_store()
+    ids = store.add_documents([Document("1", id=""), Document("2", id=""), Document("3", id="x")])
+    assert texts(store.get_by_ids(ids)) == ["1", "2", "3"]
+
+
+@pytest.mark.parametrize("search_type", ["similarity", "mmr", "similarity_score_threshold"])
+def test_a_search_ignores_the_options_of_other_searches_but_never_a_condition(make_store, search_type):
+    store, options = make_store(), {"k": 2, "fetch_k": 5, "lambda_mult": 1, "score_threshold": 0.1, "verbose": True}
+    retriever = store.as_retriever(search_type=search_type, search_kwargs=options)
+    assert texts(retriever.invoke("0")) == ["10", "11"]
+    assert texts(retriever.invoke("0", filter=lambda document: document.metadata["year"] in (2022, 2023))) == [
+        "12",
+        "-60",
+    ]
+    with pytest.raises(InvalidInputError, match="`filter`, not as `where`"):
+        retriever.invoke("0", where={"year": 2020})
