@@ -9,6 +9,8 @@ _OF_THE_CALL = (errors.InvalidInputError, errors.DuplicateIdError, errors.Unknow
 # Callers handle these by their kind, as they do on one index.
 _KEPT_KINDS = (errors.CorruptIndexError, errors.FormatVersionError, errors.IndexBusyError, errors.IndexExistsError)
 
+MAY_LAND = "A shard that did not answer may have committed its part, or may still do so later."
+
 
 class ShardError(errors.LSHStoreError):
     """Some shards are missing, or failed. `shards` lists their numbers."""
@@ -30,8 +32,10 @@ def told(number: int, error: Exception) -> str:
 
 
 def failure(path: str, failed: Mapping[int, Exception], advice: str = "") -> Exception:
-    """One error for all the shards that failed."""
+    """One error for all the shards that failed. Only writes give `advice`."""
     first = failed[min(failed)]
+    if advice and any(isinstance(error, Missing | errors.ClosedError) for error in failed.values()):
+        advice = f"{MAY_LAND} {advice}"
     if not advice and all(isinstance(error, _OF_THE_CALL) for error in failed.values()):
         return first
     message = f"In the index at {path}, {'; '.join(told(*each) for each in sorted(failed.items()))}. {advice}".rstrip()

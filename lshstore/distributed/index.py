@@ -54,7 +54,7 @@ class ShardedIndex:
         self.close()
 
     def __repr__(self) -> str:
-        (path, shards, _), metric = self._writer.router.layout, self._writer.engine.settings.metric
+        (path, shards, *_), metric = self._writer.router.layout, self._writer.engine.settings.metric
         return f"<lshstore.distributed.ShardedIndex {metric} at {path!r} in {shards} shards{' closed' * self._closed}>"
 
     def insert_many(self, points: Any, ids: Any = None, payloads: Any = None, *, replace: bool = False) -> list[Id]:

@@ -44,6 +44,8 @@ def create(
         options: The other options of `lshstore.create`. `expected_size` is that of the whole index.
     """
     layout = Layout(_vetted(client, path), whole("shards", shards, 1, placing.MAX_SHARDS), bool(sync))
+    specs = getattr(client.cluster, "worker_spec", {}).values()
+    layout = layout._replace(local=any(spec.get("options", {}).get("local_directory") for spec in specs))
     options |= {"metric": metric, "dim": dim}
     if options.get("expected_size") is not None:
         options["expected_size"] = -(-checked(**options).expected_size // layout.shards)

@@ -5,9 +5,9 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from lshstore.distributed import serving, transport
-from lshstore.distributed.errors import Missing, ShardError, failure
+from lshstore.distributed.errors import MAY_LAND, Missing, ShardError, failure
 from lshstore.distributed.serving import Layout
-from lshstore.errors import InvalidInputError
+from lshstore.errors import ClosedError, InvalidInputError
 
 Operation = Callable[..., Any]  # of a Shard, and its arguments
 Arguments = Mapping[int, tuple[Any, ...]]  # for each shard that is asked
@@ -72,7 +72,11 @@ class Router:
 
     def ask(self, operation: Operation, arguments: Arguments, slow: bool = False, advice: str = "") -> dict[int, Any]:
         """Each shard's result. If any fails, the error names it, and ends with `advice`."""
-        outcomes = self.attempt(operation, arguments, slow)
+        try:
+            outcomes = self.attempt(operation, arguments, slow)
+        except (ClosedError, ShardError) as error:  # perhaps while a shard was sought that had the call already
+            error.args = (f"{error} {MAY_LAND} {advice}" if advice else str(error),)
+            raise
         if failed := {number: outcome for number, outcome in outcomes.items() if isinstance(outcome, Exception)}:
             raise failure(self.layout.path, failed, advice)
         return outcomes

@@ -4,6 +4,8 @@ import asyncio
 import logging
 import os
 import pickle
+import re
+import sys
 import tempfile
 import threading
 from collections.abc import Callable, Mapping
@@ -11,11 +13,16 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import dask
+
 from lshstore.distributed import placing
 from lshstore.distributed.errors import Missing
 from lshstore.index import Index
 from lshstore.native.threads import in_parts
 from lshstore.storage.layout import DATA_FILE
+
+_SHARD_FILES = f"shard-*/{DATA_FILE}"
+_LOCAL_OPTION = re.compile(r'^--local-directory|"local_directory": *"')  # of `dask worker`, and of `dask spec`
 
 # Not Dask's threads: a task that loads a partition holds one of those while it waits for the shards.
 _POOLS = {slow: ThreadPoolExecutor(32, "lshstore") for slow in (False, True)}
@@ -33,6 +40,7 @@ class Layout(NamedTuple):
     path: str
     shards: int
     sync: bool
+    local: bool = False  # for `create`: the client knows that the workers were given a local directory
 
 
 class Shard(NamedTuple):
@@ -75,16 +83,25 @@ def _outcome(function: Callable[..., Any], *arguments: Any) -> Any:
         return error.with_traceback(None)  # its frames would keep the shard open
 
 
-def home(worker: Any, path: str) -> Path:
-    """The folder of a worker's shards. A relative path starts at its local directory, or else at its working one."""
+def home(worker: Any, path: str, given: bool = False) -> Path:
+    """The folder of a worker's shards. A relative path starts at its local directory, if it was given one.
+
+    Dask's default is the temporary folder, which is no place for data, so the working directory stands in for it.
+    Dask does not record whether the user chose that folder, so shards that exist are found in either place.
+    """
     local = Path(worker.local_directory).parent.parent  # less dask-scratch-space/worker-*, which Dask deletes
-    return (Path.cwd() if local == Path(tempfile.gettempdir()) else local) / Path(path).expanduser()
+    places = [local / Path(path).expanduser()]
+    if local != Path(tempfile.gettempdir()):
+        return places[0]
+    given = given or dask.config.get("temporary-directory", None) or any(map(_LOCAL_OPTION.search, sys.argv))
+    places.insert(1 if given else 0, Path.cwd() / Path(path).expanduser())
+    return next((place for place in places if any(place.glob(_SHARD_FILES))), places[0])
 
 
 def survey(worker: Any, path: str) -> dict[tuple[int, int], tuple[int, int]]:
     """The (number, count) of the shards that a worker sees, each with a mark that tells it from a copy."""
     found = {}
-    for file in home(worker, path).glob(f"shard-*/{DATA_FILE}"):
+    for file in home(worker, path).glob(_SHARD_FILES):
         if shard := placing.parse_name(file.parent.name):
             found[shard] = file.parent.stat().st_ino, file.parent.parent.stat().st_ino
     return found
@@ -92,8 +109,9 @@ def survey(worker: Any, path: str) -> dict[tuple[int, int], tuple[int, int]]:
 
 def release(worker: Any, path: str) -> None:
     """Forget an index's handles. Each closes when the last call that is using it ends."""
+    folder = home(worker, path)
     with _opening:
-        forgotten = [_open.pop(key) for key in list(_open) if key[0].parent == home(worker, path)]
+        forgotten = [_open.pop(key) for key in list(_open) if key[0].parent == folder]
     forgotten.clear()  # outside the lock, since closing may wait for the disk
 
 
@@ -101,7 +119,7 @@ def on_shards(
     worker: Any, layout: Layout, operation: Callable[..., Any], arguments: Mapping[int, tuple[Any, ...]]
 ) -> dict[int, Any]:
     """The result or the exception of `operation(shard, *arguments)`, for each of the worker's shards that is asked."""
-    numbers, threads, parent = list(arguments), worker.state.nthreads, home(worker, layout.path)
+    numbers, threads, parent = list(arguments), worker.state.nthreads, home(worker, layout.path, layout.local)
 
     def run(i: int, _: int) -> Any:
         folder = parent / placing.folder_name(numbers[i], layout.shards)

@@ -58,3 +58,16 @@ def test_a_query_does_not_wait_for_ever_on_a_worker_that_hangs(client, make_shar
     ):
         patch.setattr(transport, "_patience", lambda: 2.0)
         index.query([0, 0])
+
+
+def test_a_write_that_timed_out_says_that_it_may_still_land(client, make_sharded, monkeypatch):
+    index = make_sharded("euclidean", 2, shards=1)
+    with (
+        frozen(client, index.stats()["by_shard"][0]["worker"]),
+        monkeypatch.context() as patch,
+        pytest.raises(ShardError, match=r"does not answer.*may still do so later.*safe to repeat"),
+    ):
+        patch.setattr(transport, "_patience", lambda: 1.0)
+        index.insert_many([[0, 0]], ["late"], replace=True)
+    index.insert_many([[0, 0]], ["late"])
+    assert len(index) == 1

@@ -1,8 +1,13 @@
 import shutil
+import sys
+import tempfile
+from contextlib import contextmanager
 from pathlib import Path
 
+import dask
 import numpy as np
 import pytest
+from distributed import Client, LocalCluster
 
 import lshstore
 from lshstore.distributed import ShardError, create
@@ -120,3 +125,29 @@ def test_check_finds_shards_that_do_not_fit_together(index, rng):
         "Shard 1: 1 of its ids, such as 0, belong in other shards.",
         "Shard 2 has other settings than shard 0. Rebuild it with the same.",
     ]
+
+
+@pytest.mark.parametrize("given", ["no", "to the cluster", "in the configuration", "on the command line"])
+def test_a_local_directory_that_is_the_temporary_folder_is_used_if_it_was_given(tmp_path, monkeypatch, given):
+    (temporary := tmp_path / "temporary").mkdir()
+    monkeypatch.setattr(tempfile, "tempdir", str(temporary))
+    monkeypatch.chdir(tmp_path)
+
+    @contextmanager
+    def client_of(**options):
+        options |= {"processes": False, "n_workers": 1, "protocol": "tcp://", "host": "127.0.0.1"}
+        options |= {"scheduler_kwargs": {"dashboard": False, "dashboard_address": "127.0.0.1:0"}}
+        with LocalCluster(dashboard_address=None, **options) as cluster, Client(cluster) as client:
+            yield client
+
+    with (
+        monkeypatch.context() as patch,
+        dask.config.set({"temporary-directory": str(temporary) if "configuration" in given else None}),
+        client_of(**{"local_directory": str(temporary)} if "cluster" in given else {}) as client,
+    ):
+        patch.setattr(sys, "argv", ["dask", "worker", "--local-directory" if "command" in given else "--name", "x"])
+        with create(client, "a.lsh", "cosine", 2, shards=1, sync=False) as index:
+            made = folders(index)
+    assert made == [(tmp_path if given == "no" else temporary) / "a.lsh" / "shard-0-of-1"]
+    with client_of(local_directory=str(temporary)) as client, open_sharded(client, "a.lsh") as index:
+        assert folders(index) == made
