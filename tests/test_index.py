@@ -236,3 +236,16 @@ def test_rebuild_changes_the_tables_but_not_what_a_point_is(index, tmp_path):
     index.backup(tmp_path / "copy")
     with lshstore.open(tmp_path / "copy") as copy:
         assert contents(copy) == contents(index) == before and copy.stats()["r"] == 4
+
+
+def test_a_batch_that_replaces_most_points_does_not_edit_the_tables_that_it_discards(
+    make_index, rng, small, monkeypatch
+):
+    index, points = make_index("euclidean"), rng.normal(size=(300, 4))
+    index.insert_many(points)
+    monkeypatch.setattr("lshstore.common.inputs._BLOCK_ROWS", 50)
+    monkeypatch.setattr("lshstore.ivf.index.IvfIndex.remove", None)
+    index.insert_many(points, range(299, -1, -1), replace=True)
+    assert index.query(points[0], 1).ids == [299]
+    with pytest.raises(lshstore.DuplicateIdError, match="row 299 has the id 7, and so has an earlier one"):
+        index.insert_many(points, [*range(299), 7], replace=True)

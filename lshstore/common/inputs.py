@@ -72,6 +72,7 @@ class ParallelColumn:
             values = values.to_dict("records")  # a data frame would iterate over its columns
         self._values = None if values is None else iter(values)
         self._all = values if isinstance(values, Collection) else ()
+        self.count = len(self._all)  # 0 if it cannot be known
 
     @once
     def numbers(self) -> set[int]:

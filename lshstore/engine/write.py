@@ -14,6 +14,7 @@ from lshstore.engine.core import Engine, configure
 from lshstore.engine.read import rows_for
 from lshstore.engine.reindex import arrange, is_due
 from lshstore.errors import DuplicateIdError, bad_row
+from lshstore.flat.index import NO_ROWS
 from lshstore.metrics.base import Block
 from lshstore.storage.records import fields, point_store
 from lshstore.storage.records.portions import portions
@@ -32,26 +33,36 @@ def insert(
     """Store points and, unless the caller will arrange the tables itself, file them."""
     given_ids, given_payloads = ParallelColumn("ids", ids), ParallelColumn("payloads", payloads)
     inserted: list[Id] = []
+    earlier: set[Id] = set()
     added: list[Array] = []
+    # A batch so large that the tables are made anew need not take what it replaces out of the old ones.
+    anew = _makes_tables_anew(engine, writes.state.points + given_ids.count, given_ids.count)
     for block in blocks:
         first, count = len(inserted), len(block)
         if not engine.has_shape:
             engine = configure(writes, with_changes(engine.settings, dim=dim_of(engine, block)))
         points = engine.metric.encode(block, first)
-        names = _claim(writes, engine, given_ids, count, first, replace, added)
+        if ids is not None:
+            earlier.update(inserted[len(earlier) :])
+        names, replaced = _claim(writes, given_ids, count, earlier, replace)
+        _remove(writes, engine, replaced, filed=not anew)
         added.append(store_points(writes, engine, names, points, _bodies(names, given_payloads.take(count), first)))
         inserted += names
     given_ids.finish()
     given_payloads.finish()
     if not (filed and added):
         return inserted
-    if is_due(engine, writes.state.points, len(inserted)):
+    if anew or is_due(engine, writes.state.points, len(inserted)):
         arrange(writes, engine)
         return inserted
     for rows in added:
         engine.method.add(writes, rows, points if len(added) == 1 else point_store.points_of(writes, rows))
     engine.method.settle(writes)
     return inserted
+
+
+def _makes_tables_anew(engine: Engine, points: int, changed: int) -> bool:
+    return bool(engine.settings.rotation) and is_due(engine, points, changed)
 
 
 def dim_of(engine: Engine, block: Block) -> int:
@@ -85,32 +96,29 @@ def _bodies(ids: list[Id], payloads: list[Any] | None, first: int) -> Packed:
 
 
 def _claim(
-    writes: WriteSet, engine: Engine, ids: ParallelColumn, count: int, first: int, replace: bool, added: list[Array]
-) -> list[Id]:
-    """An id for each point of a block, none of them in the index any more."""
+    writes: WriteSet, ids: ParallelColumn, count: int, earlier: Collection[Id], replace: bool
+) -> tuple[list[Id], Array]:
+    """An id for each point of a block, and the rows that they replace. `earlier` are the ids of the call so far."""
     if (given := ids.take(count)) is None:
-        return _fresh_ids(writes, count, (), ())
+        return _fresh_ids(writes, count, (), ()), NO_ROWS
     places: dict[Id, int] = {}
-    for row, value in enumerate(given, first):
+    for row, value in enumerate(given, len(earlier)):
         try:
             id = None if value is None else plain_id(value)
         except ValueError as error:
             raise bad_row(row, str(error)) from None
-        if id is not None and places.setdefault(id, row) != row:
+        if id is not None and (places.setdefault(id, row) != row or id in earlier):
             raise bad_row(row, f"has the id {shown(id)}, and so has an earlier one", DuplicateIdError)
     named = list(places)
     rows = point_store.find(writes, named)
-    if (taken := rows >= 0).any():
-        again = taken & np.isin(rows, np.concatenate(added)) if added else np.zeros_like(taken)
-        if again.any() or not replace:
-            id = named[(again if again.any() else taken).argmax()]
-            why = "and so has an earlier one" if again.any() else "which is taken. Replace it, or choose another"
-            raise bad_row(places[id], f"has the id {shown(id)}, {why}", DuplicateIdError)
-        _remove(writes, engine, np.sort(rows[taken]))
+    if len(taken := rows[rows >= 0]) and not replace:
+        id, why = named[(rows >= 0).argmax()], "which is taken. Replace it, or choose another"
+        raise bad_row(places[id], f"has the id {shown(id)}, {why}", DuplicateIdError)
+    taken.sort()
     if len(named) == count:
-        return named
+        return named, taken
     fresh, rest = iter(_fresh_ids(writes, count - len(named), places, ids.numbers)), iter(named)
-    return [next(fresh if value is None else rest) for value in given]
+    return [next(fresh if value is None else rest) for value in given], taken
 
 
 def _fresh_ids(writes: WriteSet, count: int, claimed: Collection[Id], later: Collection[Id]) -> list[Id]:
@@ -132,7 +140,7 @@ def _fresh_ids(writes: WriteSet, count: int, claimed: Collection[Id], later: Col
 def delete(writes: WriteSet, engine: Engine, ids: list[Id], missing_ok: bool) -> None:
     rows = rows_for(writes, ids, missing_ok)
     if len(rows := np.unique(rows[rows >= 0])):
-        due = bool(engine.settings.rotation) and is_due(engine, writes.state.points - len(rows), len(rows) // 2)
+        due = _makes_tables_anew(engine, writes.state.points - len(rows), len(rows) // 2)
         _remove(writes, engine, rows, filed=not due)
         if due:
             arrange(writes, engine)
