@@ -1,9 +1,11 @@
 """From `where` and `among` to the rows that a search may return."""
 
+import math
 import operator
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import reduce
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -14,7 +16,7 @@ from lshstore.common.packed import Array
 from lshstore.common.payloads import pack, plain_ids
 from lshstore.flat.bitmap import RowBitmap
 from lshstore.flat.index import NO_ROWS
-from lshstore.results import Hits, total_work
+from lshstore.results import Hits
 from lshstore.storage.btree.pages import damaged
 from lshstore.storage.records import fields, point_store
 from lshstore.storage.records.portions import portions
@@ -24,11 +26,21 @@ _REMEMBERED = 512  # filters, for one snapshot
 _REMEMBERED_BYTES = 128 << 20
 _WEIGH_EVERY = 16  # new filters, since weighing them all takes as long as several queries
 _PAYLOADS_TOGETHER = 1024
-_MOST_GUESSED = 2048  # hits fetched in the hope that enough of them match
+_MOST_FETCHED = 2048  # hits, in the hope that enough of them match
+_FETCHED_SHARE = 64  # nor more than one in this many points: a few dozen queries would pay for reading all payloads
+_SAMPLE_STEPS = (32, 96, 384)  # payloads read to estimate what share matches, until `_SAMPLE_MATCHES` do
+_SAMPLE_MATCHES = 8
+_GOLDEN_RATIO = (5**0.5 - 1) / 2  # its multiples spread evenly, and do not fall in step with periodic data
+
+Search = Callable[[int, RowBitmap | None], Hits]  # the k nearest among those rows
 
 
 class Filter:
-    """What ids and the index of fields can settle is `allowed`. Conditions on other fields are the `rest`."""
+    """What ids and the index of fields can settle is `allowed`. Conditions on other fields are the `rest`.
+
+    The way that a search takes follows from the filter and the snapshot alone, so its answer never depends on what was
+    asked before. What is remembered here only saves reading payloads again.
+    """
 
     def __init__(self, reader: Reader, indexed: list[str], where: Any, among: Any) -> None:
         parts = () if where is None else filters.parse(where).parts
@@ -37,41 +49,60 @@ class Filter:
             found = _mask(reader, indexed, Group(True, listed))
             mask = found if mask is None else mask & found
         unindexed = tuple(part for part in parts if not part.fields() <= set(indexed))
-        # One attribute, so that another thread sees both change or neither.
-        self._stage = None if mask is None else RowBitmap.of_mask(mask), Group(True, unindexed) if unindexed else None
-        self._payloads_read = 0
+        self.allowed = None if mask is None else RowBitmap.of_mask(mask)
+        self.rest = Group(True, unindexed) if unindexed else None
+        self._known: dict[str, Any] = {}  # by `setdefault`, so that every thread gets the same bitmap
 
     @property
     def nbytes(self) -> int:
-        return self._stage[0].nbytes if self._stage[0] else 0
+        return sum(bitmap.nbytes for bitmap in (self.allowed, self._known.get("settled")) if bitmap)
 
     def settled(self, reader: Reader) -> RowBitmap | None:
         """Exactly the matching rows, reading every payload that must be read."""
-        allowed, rest = self._stage
-        if rest:
+        if self.rest and "settled" not in self._known:
             mask = np.zeros(reader.state.rows, bool)
-            for rows in [allowed.rows] if allowed else point_store.blocks(reader):
-                mask[_sift(reader, rows, rest.matches)] = True
-            self._stage = allowed, rest = RowBitmap.of_mask(mask), None
-        return allowed
+            for rows in [self.allowed.rows] if self.allowed else point_store.blocks(reader):
+                mask[_sift(reader, rows, self.rest.matches)] = True
+            self._known.setdefault("settled", RowBitmap.of_mask(mask))
+        return self._known.get("settled", self.allowed)
 
-    def nearest(self, reader: Reader, k: int, search: Callable[[int, RowBitmap | None], Hits]) -> Hits:
-        """The k best that match. Until it has read as many payloads as there are, it only reads those of hits."""
-        allowed, rest = self._stage
-        unread = (allowed.count if allowed else reader.state.points) - self._payloads_read
-        asked, searches = 4 * k + 8, []
-        while rest and asked <= min(_MOST_GUESSED, unread):
-            searches.append(search(asked, allowed))
-            self._payloads_read += asked
-            if len(found := [hit for hit in searches[-1] if rest.matches(hit.payload)]) >= k:
-                return Hits._of(found[:k], total_work(searches))
-            asked *= 4
-        return search(k, self.settled(reader))
+    def _share(self, reader: Reader, rest: Group) -> float:
+        """About how many of the allowed rows match, by a sample that is the same in every process."""
+        if "share" not in self._known:
+            read = matches = 0
+            for size in _SAMPLE_STEPS:
+                places = np.arange(read, read + size) * _GOLDEN_RATIO % 1
+                rows = (places * (self.allowed.count if self.allowed else reader.state.rows)).astype(np.int64)
+                rows = self.allowed.rows[rows] if self.allowed else rows
+                read, matches = read + size, matches + len(_sift(reader, _in_use(reader, rows), rest.matches))
+                if matches >= _SAMPLE_MATCHES:
+                    break
+            self._known["share"] = matches / read * (1 if self.allowed else reader.state.rows / reader.state.points)
+        return min(1.0, float(self._known["share"]))
 
-    def within(self, search: Callable[[RowBitmap | None, bool], Hits], one: bool) -> Hits:
-        allowed, rest = self._stage
-        hits = search(allowed, one and not rest)
-        return Hits._of([hit for hit in hits if rest.matches(hit.payload)], hits.stats) if rest else hits
+    def first_search(self, reader: Reader, k: int) -> tuple[int, RowBitmap | None]:
+        """How many hits to fetch, and among which rows. More than k must go through `best`."""
+        most = min(_MOST_FETCHED, (self.allowed.count if self.allowed else reader.state.points) // _FETCHED_SHARE)
+        wanted = k + 2 * math.sqrt(k) + 2  # two standard deviations to spare
+        if self.rest and wanted <= most and wanted <= most * (share := self._share(reader, self.rest)):
+            return math.ceil(wanted / share), self.allowed
+        return k, self.settled(reader)
+
+    def best(self, reader: Reader, k: int, hits: Hits, search: Search) -> Hits:
+        """The first k of `hits` that match. If too few do, it fetches more, and at last reads every payload."""
+        found = self.matching(reader, hits, k)
+        if len(found) < k:
+            found = self.matching(reader, search(4 * len(hits), self.allowed), k)
+        return found if len(found) == k else search(k, self.settled(reader))
+
+    def matching(self, reader: Reader, hits: Hits, most: int) -> Hits:
+        """The first of `hits` that meet the `rest`."""
+        assert self.rest
+        return Hits._of(list(islice((hit for hit in hits if self.rest.matches(hit.payload)), most)), hits.stats)
+
+
+def _in_use(reader: Reader, rows: Array) -> Array:
+    return rows if reader.state.points == reader.state.rows else rows[_live(reader)[rows]]
 
 
 def filter_for(reader: Reader, indexed: list[str], where: Any, among: Any) -> Filter:

@@ -45,14 +45,19 @@ def top(reader: Reader, engine: Engine, point: Any, k: int, recall: float, where
     if where is None and among is None and recall < 1:
         return method.nearest(reader, query, k, recall, None)
 
-    def search(count: int, allowed: RowBitmap | None) -> Hits:
-        if recall == 1:
-            return method.exact(reader, query, count, math.inf, allowed)
-        return method.nearest(reader, query, count, recall, allowed)
-
+    search = partial(_search, reader, engine, query, recall)
     if where is None and among is None:
         return search(k, None)
-    return filter_for(reader, engine.settings.filterable, where, among).nearest(reader, k, search)
+    chosen = filter_for(reader, engine.settings.filterable, where, among)
+    fetched, allowed = chosen.first_search(reader, k)
+    hits = search(fetched, allowed)
+    return hits if fetched == k else chosen.best(reader, k, hits, search)
+
+
+def _search(reader: Reader, engine: Engine, query: bytes, recall: float, k: int, allowed: RowBitmap | None) -> Hits:
+    if recall == 1:
+        return engine.method.exact(reader, query, k, math.inf, allowed)
+    return engine.method.nearest(reader, query, k, recall, allowed)
 
 
 def top_many(
@@ -66,9 +71,8 @@ def top_many(
     threads: int | None,
     share: float,
 ) -> list[Hits]:
-    allowed = None
-    if where is not None or among is not None:
-        allowed = filter_for(reader, engine.settings.filterable, where, among).settled(reader)
+    chosen = filter_for(reader, engine.settings.filterable, where, among)
+    fetched, allowed = chosen.first_search(reader, k)
     if isinstance(reader, WriteSet):
         reader.view()  # made here, so that the threads only read it
     answers: list[Hits] = []
@@ -78,8 +82,13 @@ def top_many(
             return [_NOTHING] * (stop - start)
         queries = engine.metric.encode(block[start:stop], first + start, stored=False)
         if recall < 1:
-            return engine.method.nearest_many(reader, queries, k, recall, allowed, share)
-        return [engine.method.exact(reader, query, k, math.inf, allowed) for query in queries.strings()]
+            found = engine.method.nearest_many(reader, queries, fetched, recall, allowed, share)
+        else:
+            found = [engine.method.exact(reader, query, fetched, math.inf, allowed) for query in queries.strings()]
+        if fetched == k:
+            return found
+        searches = (partial(_search, reader, engine, query, recall) for query in queries.strings())
+        return [chosen.best(reader, k, hits, search) for hits, search in zip(found, searches, strict=True)]
 
     for block in inputs.blocks(points):
         for part in in_shrinking_parts(partial(answer, block, len(answers)), len(block), _QUERIES_TOGETHER, threads):
@@ -108,7 +117,8 @@ def _around(
     if where is None and among is None:
         return engine.method.within(reader, query, radius, bound, None, one)
     chosen = filter_for(reader, engine.settings.filterable, where, among)
-    return chosen.within(lambda allowed, one: engine.method.within(reader, query, radius, bound, allowed, one), one)
+    hits = engine.method.within(reader, query, radius, bound, chosen.allowed, one and not chosen.rest)
+    return chosen.matching(reader, hits, len(hits)) if chosen.rest else hits
 
 
 def climb(reader: Reader, engine: Engine, point: Any) -> Hit | None:

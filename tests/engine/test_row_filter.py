@@ -154,3 +154,23 @@ def test_a_bad_filter_is_refused(make_index, options, message):
     for call, arguments in ((index.query, ([0],)), (index.query_many, ([[0]],)), (index.within, ([0], 1))):
         with pytest.raises(InvalidInputError, match=message):
             call(*arguments, **options)
+
+
+@pytest.mark.parametrize("options", [{}, {"r": 2}])
+def test_an_answer_does_not_depend_on_what_was_asked_before(make_index, rng, options):
+    index, points = make_index("euclidean", **options), rng.normal(size=(6000, 24))
+    index.insert_many(points, payloads=[{"n": n % 4} for n in range(6000)])
+    index.delete_many(range(0, 6000, 11))
+    where, queries = {"n": {"$ne": 3}}, points[:20] + 0.1
+
+    def answers():
+        found = [index.query(query, 3, recall=0.5, where=where) for query in queries]
+        assert all(len(hits) == 3 and all(hit.id % 4 != 3 for hit in hits) for hits in found)
+        near = [index.near(query, where=where) for query in queries if options]
+        return [(hits.ids, hits.stats) for hits in found], near
+
+    first = answers()
+    batch = index.query_many(queries, 3, recall=0.5, where=where)
+    index.query(queries[0], 3000, where=where)  # this reads every payload
+    assert answers() == first
+    assert index.query_many(queries, 3, recall=0.5, where=where) == batch
