@@ -202,18 +202,21 @@ class Index:
         """On a ladder: with probability 1 − `delta`, a point within c·r, or at most 2c times as far as the nearest."""
         return self._handle.read(lambda reader, engine: search.climb(reader, engine, point))
 
-    def pairs(self, radius: float | None = None) -> Iterator[tuple[Id, Id, float]]:
-        """Iterate `(id, id, distance)` for the pairs within `radius`, each once, with the promise of `within`."""
-        return self._handle.stream(lambda reader, engine: joins.pairs(reader, engine, radius))
+    def pairs(self, radius: float | None = None, *, exact: bool = False) -> Iterator[tuple[Id, Id, float]]:
+        """Iterate `(id, id, distance)` for the pairs within `radius`, each once, with the promise of `within`.
+
+        With `exact`, and wherever measuring every pair takes under about a second, none is missed.
+        """
+        return self._handle.stream(lambda reader, engine: joins.pairs(reader, engine, radius, exact))
 
     def closest_pairs(self, k: int = 1) -> list[tuple[Id, Id, float]]:
         """The k closest pairs, closest first, each with the promise of `within`."""
         k = whole("k", k, 1, MAX_K - 1)
         return self._handle.read(lambda reader, engine: joins.closest_pairs(reader, engine, k))
 
-    def clusters(self, radius: float | None = None) -> list[list[Id]]:
-        """The groups of two or more ids that `pairs` connects."""
-        return self._handle.read(lambda reader, engine: joins.clusters(reader, engine, radius))
+    def clusters(self, radius: float | None = None, *, exact: bool = False) -> list[list[Id]]:
+        """The groups of two or more ids that pairs within `radius` connect. `exact` is as for `pairs`."""
+        return self._handle.read(lambda reader, engine: joins.clusters(reader, engine, radius, exact))
 
     def stats(self) -> dict[str, Any]:
         """The index's settings, its promise, and where its bytes go."""

@@ -158,12 +158,12 @@ class ShardedIndex:
         """On a ladder: the nearest of the shards' answers to `Index.nearest`, with its promise."""
         return _nearest(self._router.ask_all(searching.method, Index.nearest, (searching.sendable(point),), {}))
 
-    def pairs(self, radius: float | None = None) -> Iterator[tuple[Id, Id, float]]:
+    def pairs(self, radius: float | None = None, *, exact: bool = False) -> Iterator[tuple[Id, Id, float]]:
         """Iterate `(id, id, distance)` for the pairs within `radius`, across shards too, each once.
 
         All are found before the first is given, so the loop's body may write.
         """
-        return iter(searching.pairs(self._router, radius))
+        return iter(searching.pairs(self._router, radius, exact))
 
     def stats(self) -> dict[str, Any]:
         """`Index.stats` in total, with the number of `shards`, and `by_shard`: each one's, its `worker` and `path`."""

@@ -1,7 +1,7 @@
 """Keep the shards on one `dim` and, in a random family, on one set of hash functions.
 
 An index made without a `sample` plans its tables from its first points. Here the first shard to do so plans for all:
-the others take its settings, and an index whose plan came from points never plans again.
+the others take its settings. So they do when a shard's data outgrows the plan, and it makes a new one.
 """
 
 import hashlib
@@ -26,7 +26,8 @@ class Mark(NamedTuple):
     options: bytes  # what the user asked for, but for `dim`
     plan: bytes  # `dim`, and the hash functions
     shaped: bool  # it has a `dim`, or needs none
-    final: bool  # it will draw no new hash functions
+    final: bool  # it has planned from points, or never will
+    seen: int  # `planned_from`, which is greatest in the newest plan
 
 
 # Every write asks for them, and hash functions can run to megabytes.
@@ -43,7 +44,7 @@ def mark_for(engine: Engine) -> Mark:
         options = replace(settings, dim=None, rungs=[], rotation=None, planned_from=0)
         plan = Settings("", settings.dim, rungs=settings.rungs)  # the adaptive family is fitted to each shard
         final = engine.has_shape and (settings.family_name == registry.ADAPTIVE or settings.planned_from > 0)
-        _marks[engine] = Mark(_digest(options), _digest(plan), engine.has_shape, final)
+        _marks[engine] = Mark(_digest(options), _digest(plan), engine.has_shape, final, settings.planned_from)
     return _marks[engine]
 
 
@@ -76,9 +77,9 @@ def give_dim(router: Router, settings: Settings) -> None:
 
 
 def agree(router: Router, advice: str) -> list[Mark]:
-    """Give every shard the plan of the first that has a final one. A shard rebuilt with other options keeps its own."""
+    """Give every shard the newest plan that was made from points. A shard rebuilt with other options keeps its own."""
     marks: dict[int, Mark] = router.ask(mark_of, router.everyone(), advice=advice)
-    leader = max(marks, key=lambda number: (marks[number].final, marks[number].shaped))
+    leader = max(marks, key=lambda number: (marks[number].final, marks[number].shaped, marks[number].seen))
     lead = marks[leader]
     if behind := [number for number, mark in marks.items() if mark.options == lead.options and mark != lead]:
         settings = router.ask(settings_of, {leader: ()}, advice=advice)[leader]

@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 
 from lshstore.common import inputs
+from lshstore.common.limits import MAX_K
 from lshstore.common.payloads import Id
 from lshstore.distributed.merging import joined
 from lshstore.distributed.routing import Places, Router
 from lshstore.distributed.serving import Shard
 from lshstore.engine.core import Engine
-from lshstore.engine.joins import Pair
-from lshstore.engine.search import radius_for
+from lshstore.engine.joins import Pair, miss_chance
+from lshstore.engine.search import bound_for, radius_for
 from lshstore.index import Among, Where, handle_of
 from lshstore.native.threads import in_parts
 from lshstore.storage.write_set import Reader
@@ -62,16 +63,17 @@ def top_many(
     return joined(index._query_share(points, k, share, **options))
 
 
-def pairs(router: Router, asked: Any) -> list[Pair]:
+def pairs(router: Router, asked: Any, exact: bool) -> list[Pair]:
     radius, covered = zip(*router.ask_all(_coverage, asked), strict=True)
-    if not all(covered):
+    if not (exact or all(covered)):
         warnings.warn(
             f"The shards' tables do not cover radius {radius[0]:g}, so every pair may have to be measured, in "
             "quadratic time. An index made with that `r` avoids it.",
             RuntimeWarning,
             stacklevel=3,
         )
-    return [pair for found in router.ask_all(_pairs_from, radius[0], router.places, slow=True) for pair in found]
+    each = router.ask_all(_pairs_from, radius[0], exact, router.places, slow=True)
+    return [pair for found in each for pair in found]
 
 
 def _coverage(shard: Shard, asked: Any) -> tuple[float, bool]:
@@ -88,28 +90,35 @@ def partners(number: int, count: int) -> list[int]:
     return [(number + step) % count for step in steps if 2 * step < count or number < step]
 
 
-def _pairs_from(shard: Shard, radius: float, places: Places) -> list[Pair]:
+def _pairs_from(shard: Shard, radius: float, exact: bool, places: Places) -> list[Pair]:
     """The shard's own pairs, and those with its partners. Points go from worker to worker."""
     index, router = shard.open(), Router(shard.worker, shard.layout, places)
-    found = list(index.pairs(radius))
+    found = list(index.pairs(radius, exact=exact))
     if others := partners(shard.number, shard.layout.shards):
         items = index.items()
         while block := list(islice(items, _PROBES_TOGETHER)):
             ids, points = [item.id for item in block], [item.point for item in block]
             sent = np.array(points) if isinstance(points[0], np.ndarray) else points
-            for matches in router.ask(_matches, dict.fromkeys(others, (ids, sent, radius))).values():
+            for matches in router.ask(_matches, dict.fromkeys(others, (ids, sent, radius, exact))).values():
                 found += matches
     return found
 
 
-def _matches(shard: Shard, ids: list[Id], points: Any, radius: float) -> list[Pair]:
-    index = shard.open()
-
-    def probe(start: int, stop: int) -> list[Pair]:
+def _matches(shard: Shard, ids: list[Id], points: Any, radius: float, exact: bool) -> list[Pair]:
+    def probe(reader: Reader, engine: Engine, start: int, stop: int) -> list[Pair]:
+        # Exactly, wherever the shard's own pairs are. Tables that miss nothing are quicker.
+        scan = engine.settings.delta != 0 and not miss_chance(reader, engine, radius, exact)
         found: list[Pair] = []
-        for i in range(start, stop):
-            if hits := index.within(points[i], radius):
-                found += zip([ids[i]] * len(hits), hits.ids, hits.distances.tolist(), strict=True)
+        for i in range(start, stop) if reader.state.points else ():
+            query, method, bound = engine.metric.query(points[i]), engine.method, bound_for(radius)
+            if scan:
+                hits = method.exact(reader, query, MAX_K, bound, None)
+            else:
+                hits = method.within(reader, query, radius, bound, None)
+            found += zip([ids[i]] * len(hits), hits.ids, hits.distances.tolist(), strict=True)
         return found
 
-    return [pair for part in in_parts(probe, len(ids), _PROBES_A_THREAD, shard.threads) for pair in part]
+    def part(start: int, stop: int) -> list[Pair]:
+        return handle_of(shard.open()).read(lambda reader, engine: probe(reader, engine, start, stop))
+
+    return [pair for found in in_parts(part, len(ids), _PROBES_A_THREAD, shard.threads) for pair in found]

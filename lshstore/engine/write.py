@@ -12,7 +12,7 @@ from lshstore.common.packed import Array, Packed
 from lshstore.common.payloads import NO_PAYLOAD, Id, pack_ids, pack_payload, plain_id, shown
 from lshstore.engine.core import Engine, configure
 from lshstore.engine.read import rows_for
-from lshstore.engine.reindex import arrange, is_due
+from lshstore.engine.reindex import arrange, has_outgrown, is_due
 from lshstore.errors import DuplicateIdError, bad_row
 from lshstore.flat.index import NO_ROWS
 from lshstore.metrics.base import Block
@@ -52,7 +52,7 @@ def insert(
     given_payloads.finish()
     if not (filed and added):
         return inserted
-    if anew or is_due(engine, writes.state.points, len(inserted)):
+    if anew or is_due(engine, writes.state.points, len(inserted)) or has_outgrown(writes, engine, len(inserted)):
         arrange(writes, engine)
         return inserted
     for rows in added:

@@ -74,6 +74,7 @@ def test_the_radius_searches_keep_their_promise_across_shards(make_sharded, rng)
     index.insert_many(twins, range(count, 2 * count))
     pairs = unordered(index.pairs())
     assert len(set(pairs)) == len(pairs) >= least and set(pairs) <= {(i, i + count, 8) for i in range(count)}
+    assert len(list(index.pairs(exact=True))) == count
 
 
 def test_pairs_beyond_the_tables_are_exact_and_warn(both, rng):

@@ -77,6 +77,7 @@ def test_the_first_point_gives_every_shard_its_dim(client, path):
         ({"r": 1.0}, [10, 1990]),  # which is large in one shard, and not in the other
         ({"r": 1.0, "sample": np.arange(400.0).reshape(-1, 4) % 7}, [4000]),
         ({"family": "p-stable"}, [7900, 400, 400]),  # planned once there are too many points to scan
+        ({"r": 1.0, "expected_size": 500}, [2400, 8000]),  # planned again
     ],
 )
 def test_shards_of_a_random_family_share_their_hash_functions(make_sharded, rng, options, batches):
