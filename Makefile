@@ -1,12 +1,15 @@
 PYTHON ?= python3
 BIN := .venv/bin
+LSHSTORE_CPUS ?= all
 
-.PHONY: demo test lint
+.PHONY: demo test lint wheel kernels
 
 demo: .venv/demo.stamp
 	$(BIN)/python -m tools.demo
 
 test: lint
+	$(BIN)/python -m tools.newest_python
+	$(BIN)/python -m lshstore compile
 	$(BIN)/python -m pytest -n auto --dist loadfile
 
 lint: .venv/dev.stamp
@@ -14,6 +17,12 @@ lint: .venv/dev.stamp
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+wheel: | $(BIN)/python
+	LSHSTORE_CPUS=$(LSHSTORE_CPUS) $(BIN)/python -m pip wheel --no-deps --wheel-dir dist .
+
+kernels: .venv/dev.stamp
+	$(BIN)/python -m tools.kernels
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -1,0 +1,1 @@
+"""Write the list of kernels that are compiled ahead of time."""
