@@ -34,6 +34,12 @@ def _digits(text: str) -> str:
     return text.strip().lower().removeprefix("0x")
 
 
+def _unwrapped(point: Any) -> Any:
+    """The bits of an `imagehash.ImageHash`, in the order of its hex digits. Any other point stays as it is."""
+    bits = getattr(point, "hash", None)
+    return bits.ravel() if isinstance(bits, np.ndarray) else point
+
+
 class Hamming(Metric):
     prepare = _prepare
     distance = _hamming
@@ -58,7 +64,7 @@ class Hamming(Metric):
 
     @classmethod
     def dim_of(cls, block: Block) -> int:
-        point = block[0]
+        point = _unwrapped(block[0])
         if isinstance(point, str):
             return 4 * len(_digits(point))
         if isinstance(point, _BYTES):
@@ -102,7 +108,7 @@ class Hamming(Metric):
                 raise ValueError("is a text, but not of hex digits")
             point = bytes.fromhex(digits.ljust(2 * self.width, "0"))
         if not isinstance(point, _BYTES):
-            return self._packed(as_numbers(point)[None]).tobytes()
+            return self._packed(as_numbers(_unwrapped(point))[None]).tobytes()
         if len(raw := bytes(point)) != self.width:
             raise ValueError(f"has {len(raw)} bytes, but {self.dim} bits take {self.width}")
         self._check_padding(raw[-1])

@@ -25,7 +25,7 @@ _SIZE, _MASK, _VISIT, _TABLE = 2, 3, 4, 6
 _MEMBER = struct.Struct("<BI")
 _HEADERS = [_MEMBER.pack(kind, 0) for kind in (m.PLAIN, m.TWO_FORMS, m.SET)]
 _SPACE = re.compile(r"\s+")
-_ASCII_SPACE = re.compile(rb"[\t-\r\x1c- ]+")
+_OTHER_SPACE = re.compile(r"[\x85\xa0\u1680\u2000-\u200a\u2028\u2029\u202f\u205f\u3000]")  # \s beyond ASCII
 _TOO_LARGE = f"is over the limit of {MAX_POINT_BYTES >> 20} MiB for one text or set"
 
 
@@ -119,8 +119,9 @@ def _text_record(text: str) -> bytes:
     if len(text) > MAX_POINT_BYTES or len(raw := text.encode(errors=TEXT_ERRORS)) > MAX_POINT_BYTES:
         raise ValueError(_TOO_LARGE)
     if not text.isascii():
-        normal = _SPACE.sub(" ", unicodedata.normalize("NFC", text.lower())).encode(errors=TEXT_ERRORS)
-        if normal != _ASCII_SPACE.sub(b" ", raw.lower()):
+        lowered = unicodedata.normalize("NFC", text.lower())
+        if lowered.encode(errors=TEXT_ERRORS) != raw.lower() or _OTHER_SPACE.search(lowered):  # beyond the kernels
+            normal = _SPACE.sub(" ", lowered).encode(errors=TEXT_ERRORS)
             return b"".join((_HEADERS[m.TWO_FORMS], len(raw).to_bytes(4, "little"), raw, normal))
     return _HEADERS[m.PLAIN] + raw
 
@@ -137,7 +138,7 @@ def _member(value: object) -> bytes:
     return _MEMBER.pack(kind, len(raw)) + raw
 
 
-def _record(point: Any) -> bytes:
+def record_of(point: Any) -> bytes:
     if isinstance(point, str):
         return _text_record(point)
     if hasattr(point, "tocoo"):
@@ -175,7 +176,7 @@ class Jaccard(Metric):
 
     def encode(self, block: Block, first: int = 0, stored: bool = True) -> Packed:
         # A row of a sparse matrix is the set of the columns where it is not zero.
-        points = each(_record, list(map(np.flatnonzero, block)) if hasattr(block, "was_sparse") else block, first)
+        points = each(record_of, list(map(np.flatnonzero, block)) if hasattr(block, "was_sparse") else block, first)
         if (empty := _count_members(self._address, *points)) >= 0:
             raise bad_row(first + empty, "is empty, so its similarity to anything is undefined")
         return points

@@ -80,3 +80,12 @@ def test_bad_bits_are_refused_by_row(make_index, point, cause):
 def test_a_masked_hash_is_refused(make_index):
     with pytest.raises(InvalidInputError, match="row 1 has masked"):
         make_index("hamming", 64).insert_many(np.ma.array([1, 2], mask=[False, True]))
+
+
+def test_an_image_hash_is_a_point(make_index, rng):
+    imagehash = pytest.importorskip("imagehash")
+    hashes = [imagehash.ImageHash(bits) for bits in rng.random((3, 8, 8)) < 0.5]
+    (index := make_index("hamming")).insert_many(hashes[:2])
+    index.insert(hashes[2])
+    assert [index.get(i).point.tobytes().hex() for i in range(3)] == list(map(str, hashes))
+    assert index.query(hashes[0], 3).distances.tolist() == sorted(hashes[0] - other for other in hashes)
