@@ -108,7 +108,7 @@ def open(path: StrPath, *, readonly: bool = False, sync: bool = True) -> Index:
 
 
 def compact(path: StrPath) -> None:
-    """Repack the index at `path`, and return its free space to the file system. Nobody may have it open."""
+    """Repack the index at `path`, and return its free space to the file system. Others may go on using it."""
     with Index(path) as index:
         index.compact()
 

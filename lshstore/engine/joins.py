@@ -13,6 +13,7 @@ from lshstore.common.packed import Array, runs_of
 from lshstore.common.payloads import Id
 from lshstore.common.progress import report
 from lshstore.engine.core import Engine
+from lshstore.engine.crowds import Groups
 from lshstore.engine.search import bound_for, radius_for
 from lshstore.flat import union_find
 from lshstore.flat.index import NO_ROWS, SMALL, Pairs
@@ -31,7 +32,8 @@ _SIZED_POINTS = 64
 
 
 def _warn_if_quadratic(reader: Reader, engine: Engine, radius: float) -> None:
-    if not engine.method.covers(radius) and reader.state.points > 1:
+    scans_by_choice = engine.settings.delta == 0 and radius <= engine.settings.radii[-1]
+    if not (engine.method.covers(radius) or scans_by_choice) and reader.state.points > 1:
         warnings.warn(
             f"The tables promise nothing at radius {radius:g}, so the search for pairs is exact, and may take time "
             "quadratic in the number of points. Make or rebuild the index with that `r` to avoid it.",
@@ -48,15 +50,12 @@ def _depth_of_caller() -> int:
     return depth
 
 
-def _is_cheap(reader: Reader, engine: Engine) -> bool:
-    """Whether measuring every pair is."""
-    count = reader.state.points * (reader.state.points - 1) / 2
-    if count * engine.metric.measure_ns() > _CHEAP_NS:
-        return False
-    if engine.metric.width or not count:
-        return True
+def _measure_ns(reader: Reader, engine: Engine) -> float:
+    """The metric's own figure, or more for long texts and sets."""
+    if engine.metric.width or not reader.state.points:
+        return engine.metric.measure_ns()
     some = point_store.points_of(reader, point_store.sample(reader, _SIZED_POINTS, np.random.default_rng(0)))
-    return count * _NS_FOR_BYTE * len(some.data) / some.size <= _CHEAP_NS
+    return max(engine.metric.measure_ns(), _NS_FOR_BYTE * len(some.data) / some.size)
 
 
 def _tables(reader: Reader, engine: Engine, radius: float, exact: bool) -> LshIndex | None:
@@ -64,7 +63,9 @@ def _tables(reader: Reader, engine: Engine, radius: float, exact: bool) -> LshIn
     method = engine.method
     if not isinstance(method, LshIndex) or not method.covers(radius):
         return None
-    return None if method.miss_chance(radius) and (exact or _is_cheap(reader, engine)) else method
+    if not method.miss_chance(radius):
+        return method
+    return None if exact or math.comb(reader.state.points, 2) * _measure_ns(reader, engine) <= _CHEAP_NS else method
 
 
 def miss_chance(reader: Reader, engine: Engine, asked: Any, exact: bool = False) -> float:
@@ -73,11 +74,11 @@ def miss_chance(reader: Reader, engine: Engine, asked: Any, exact: bool = False)
     return tables.miss_chance(radius) if tables else 0.0
 
 
-def _exact_join(reader: Reader, engine: Engine, rows: Array, bound: float, groups: Array | None) -> Iterator[Pairs]:
-    """As `LshIndex.join`, but with no miss."""
+def _exact_pairs(reader: Reader, engine: Engine, rows: Array, bound: float, groups: Groups | None) -> Iterator[Pairs]:
+    """For each of `rows` that is not excused, all of its pairs with greater rows."""
     method, queries = engine.method, engine.metric.as_queries(point_store.points_of(reader, rows))
     for row, query in zip(rows.tolist(), queries.strings(), strict=True):
-        if groups is not None and groups[row, union_find.EQUAL]:
+        if groups and groups.array[row, union_find.EXCUSED]:
             continue
         if engine.settings.rotation:  # its cells rule out more than the earlier rows would
             hits = method.exact(reader, query, MAX_K, bound, None)
@@ -87,14 +88,43 @@ def _exact_join(reader: Reader, engine: Engine, rows: Array, bound: float, group
             yield np.full(later.sum(), row), hits._rows()[later], hits.distances[later]
 
 
-def _joined(reader: Reader, engine: Engine, radius: float, exact: bool, groups: Array | None = None) -> Iterator[Pairs]:
-    tables, bound, done = _tables(reader, engine, radius, exact), bound_for(radius), 0
+def _blocks(reader: Reader) -> Iterator[Array]:
+    done = 0
     for rows in point_store.blocks(reader, min(_ROWS_TOGETHER, point_store.block_rows(reader))):
-        if tables:
-            yield from tables.join(reader, rows, radius, bound, groups)
-        else:
-            yield from _exact_join(reader, engine, rows, bound, groups)
+        yield rows
         report("finding pairs", done := done + len(rows), reader.state.points)
+
+
+def _joined(reader: Reader, engine: Engine, radius: float, exact: bool) -> Iterator[Pairs]:
+    tables, bound = _tables(reader, engine, radius, exact), bound_for(radius)
+    for rows in _blocks(reader):
+        if tables:
+            yield from tables.pairs(reader, rows, radius, bound)
+        else:
+            yield from _exact_pairs(reader, engine, rows, bound, None)
+
+
+def _roots(reader: Reader, engine: Engine, radius: float, exact: bool) -> Array:
+    """The least row of each row's cluster."""
+    tables, bound = _tables(reader, engine, radius, exact), bound_for(radius)
+    groups = Groups(reader, engine, bound, _measure_ns(reader, engine))
+
+    def unite(rows: Array) -> None:
+        if not len(rows := rows[groups.array[rows, union_find.EXCUSED] == 0]):
+            return
+        if tables:
+            tables.unite(reader, rows, radius, bound, groups)
+            return
+        for found in _exact_pairs(reader, engine, rows, bound, groups):
+            union_find.unite_all(groups.array, *found)
+            groups.spend(int(found[0][0]), len(found[0]), True)
+
+    for rows in _blocks(reader):
+        unite(rows)
+    if len(released := groups.settle()):
+        for rows in _blocks(reader):
+            unite(released[np.searchsorted(released, rows[0]) : np.searchsorted(released, rows[-1], "right")])
+    return union_find.roots(groups.array, np.arange(reader.state.rows))
 
 
 def _named(reader: Reader, found: Pairs) -> list[Pair]:
@@ -114,10 +144,7 @@ def clusters(reader: Reader, engine: Engine, asked: Any, exact: bool = False) ->
     radius = radius_for(engine, asked)
     if reader.state.points > SMALL and not exact:
         _warn_if_quadratic(reader, engine, radius)
-    groups = union_find.singletons(reader.state.rows)
-    for found in _joined(reader, engine, radius, exact, groups):
-        union_find.unite_all(groups, *found)
-    roots = union_find.roots(groups)
+    roots = _roots(reader, engine, radius, exact)
     rows = np.flatnonzero(np.bincount(roots, minlength=1)[roots] > 1)
     rows = rows[np.argsort(roots[rows], kind="stable")]
     ids = point_store.ids_of(reader, rows)

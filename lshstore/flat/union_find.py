@@ -5,9 +5,9 @@ import numpy as np
 from lshstore.common.packed import Array
 from lshstore.native.jit import inline, inner, kernel
 
-# A row is EQUAL once it is found at distance 0 from an earlier one. It then has the same neighbours, and need not
-# look for them, which keeps a crowd of equal points from costing the square of its size.
-PARENT, EQUAL = range(2)
+# An EXCUSED row need not look for its neighbours: it is at distance 0 from an earlier row, which has the same ones, or
+# it follows the leader of a crowd (engine/crowds.py).
+PARENT, EXCUSED = range(2)
 
 
 def singletons(rows: int) -> Array:
@@ -28,7 +28,7 @@ def root(groups: Array, row: int) -> int:
 def unite(groups: Array, row: int, later: int, distance: float) -> None:
     first, second = root(groups, row), root(groups, later)
     groups[max(first, second), PARENT] = min(first, second)
-    groups[later, EQUAL] |= distance == 0
+    groups[later, EXCUSED] |= distance == 0
 
 
 @kernel
@@ -38,9 +38,9 @@ def unite_all(groups: Array, rows: Array, later: Array, distances: Array) -> Non
 
 
 @kernel
-def roots(groups: Array) -> Array:
+def roots(groups: Array, rows: Array) -> Array:
     """The least row of each row's group."""
-    found = np.empty(len(groups), np.int64)
-    for row in range(len(groups)):
-        found[row] = root(groups, row)
+    found = np.empty(len(rows), np.int64)
+    for i in range(len(rows)):
+        found[i] = root(groups, rows[i])
     return found

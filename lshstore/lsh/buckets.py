@@ -5,7 +5,7 @@ import numpy as np
 from lshstore.common.packed import Array
 from lshstore.flat.bitmap import RowBitmap, is_allowed
 from lshstore.flat.rerank import begin, distinct, measure, report
-from lshstore.flat.union_find import EQUAL, root, unite
+from lshstore.flat.union_find import EXCUSED, root, unite
 from lshstore.metrics.base import Space
 from lshstore.native.jit import inline, inner
 from lshstore.native.memory import CACHE_LINE, Pointer, address, call, copy, keep, pointer, prefetch, read
@@ -80,28 +80,31 @@ def search_buckets(
 
 @reading
 def join_buckets(
-    view: View, space: Space, rows: Array, probes: Array, offsets: Array, bound: float, groups: Array
-) -> tuple[int, Array, Array]:
-    """Pairs of one of `rows` and a greater row in its buckets, until there are enough for now.
+    view: View, space: Space, rows: Array, probes: tuple[Array, Array], bound: float, groups: Array, most: int
+) -> tuple[int, int, Array, Array]:
+    """Pairs of one of `rows` and a greater row in its buckets, until there are enough for now, or `most` candidates.
 
-    Returns how many of `rows` are done, the pairs, and their distances. With `groups`, it unites them instead, and
-    does not measure a pair that is already connected.
+    `probes` are as from `Family.all_probes`. Returns how many of `rows` are done, their candidates' number, the pairs,
+    and their distances. With `groups`, it unites the pairs instead, and measures none that is already connected.
     """
     pairs, distances, count = np.empty((_PAIRS_TOGETHER, 2), np.int64), np.empty(_PAIRS_TOGETHER), 0
-    everything = local(RowBitmap)
+    everything, offsets, met = local(RowBitmap), probes[1], 0
     for i in range(len(rows)):
         row = rows[i]
-        if len(groups) and groups[row, EQUAL]:
+        if met >= most:
+            return i, met, pairs[:count], distances[:count]
+        if len(groups) and groups[row, EXCUSED]:
             continue
-        looks = pointer(address(probes) + 8 * offsets[i], np.int64)
+        looks = pointer(address(probes[0]) + 8 * offsets[i], np.int64)
         others = candidates(view, looks, offsets[i + 1] - offsets[i], everything, row + 1)
         point, size = point_at(view, row)
         if not len(others) or not size:
             continue
         if count + len(others) > len(pairs):
             if count:
-                return i, pairs[:count], distances[:count]
+                return i, met, pairs[:count], distances[:count]
             pairs, distances = np.empty((len(others), 2), np.int64), np.empty(len(others))
+        met += len(others)
         search, memory = begin(view, space, (point, size), len(others), bound, everything)
         if len(groups):
             for other in others:
@@ -116,4 +119,4 @@ def join_buckets(
                 distances[count] = read(search.distances + 8 * j, np.float64)
                 count += 1
         keep((memory, others))
-    return len(rows), pairs[:count], distances[:count]
+    return len(rows), met, pairs[:count], distances[:count]

@@ -4,6 +4,7 @@ import math
 from bisect import bisect_left
 from collections.abc import Iterator
 from itertools import takewhile
+from typing import Protocol
 
 import numpy as np
 
@@ -43,6 +44,15 @@ def _digest(buckets: Array, rows: Array) -> int:
     for i in range(len(rows)):
         total = plus(total, mix(plus(mix(buckets[i]), rows[i] + 1)))
     return total
+
+
+class Groups(Protocol):
+    """The groups that `clusters` is making: see engine/crowds.py."""
+
+    array: Array
+    allowance: int
+
+    def spend(self, row: int, met: int, scanned: bool) -> None: ...
 
 
 class LshIndex(FlatIndex):
@@ -136,22 +146,31 @@ class LshIndex(FlatIndex):
             return self.exact(reader, query, k, math.inf, allowed)
         return TopSearch(self, reader, query, k, recall, allowed).run(self._hashing)
 
-    def join(self, reader: Reader, rows: Array, radius: float, bound: float, groups: Array | None) -> Iterator[Pairs]:
-        if (rung := bisect_left(self._promised, radius)) == len(self._promised):
-            yield from super().join(reader, rows, radius, bound, groups)
-            return
+    def _all_probes(self, reader: Reader, rows: Array, radius: float) -> tuple[Array, Array]:
+        rung = bisect_left(self._promised, radius)
         probes, offsets = self.rungs[rung].all_probes(point_store.points_of(reader, rows))
-        probes += self._firsts[rung]
-        view, space = reader.view(len(rows)), self.metric.space
-        share = len(rows) if groups is not None else -(-len(rows) // cores())
+        return probes + self._firsts[rung], offsets
+
+    def pairs(self, reader: Reader, rows: Array, radius: float, bound: float) -> Iterator[Pairs]:
+        """The pairs of `within` whose lesser row is one of `rows`, at a radius that the tables cover."""
+        probes, offsets = self._all_probes(reader, rows, radius)
+        view, space, share = reader.view(len(rows)), self.metric.space, -(-len(rows) // cores())
         spans = [(start, min(start + share, len(rows))) for start in range(0, len(rows), share)]
 
-        def advance(i: int, _: int) -> tuple[int, Array, Array]:
+        def advance(i: int, _: int) -> tuple[int, int, Array, Array]:
             start, stop = spans[i]
-            merging = _NO_GROUPS if groups is None else groups
-            return join_buckets(view, space, rows[start:stop], probes, offsets[start:], bound, merging)
+            return join_buckets(view, space, rows[start:stop], (probes, offsets[start:]), bound, _NO_GROUPS, MAX_K)
 
         while spans:
             found = in_parts(advance, len(spans), 1)
             spans = [(a + part[0], b) for (a, b), part in zip(spans, found, strict=True) if a + part[0] < b]
-            yield from ((pairs[:, 0].copy(), pairs[:, 1].copy(), distances) for _, pairs, distances in found)
+            yield from ((pairs[:, 0].copy(), pairs[:, 1].copy(), distances) for *_, pairs, distances in found)
+
+    def unite(self, reader: Reader, rows: Array, radius: float, bound: float, groups: Groups) -> None:
+        """Unite those pairs, and tell `groups` of the work, each time that it has used up their allowance."""
+        probes, offsets = self._all_probes(reader, rows, radius)
+        view, space = reader.view(len(rows)), self.metric.space
+        while len(rows):
+            done, met, _, _ = join_buckets(view, space, rows, (probes, offsets), bound, groups.array, groups.allowance)
+            groups.spend(int(rows[done - 1]), met, False)
+            rows, offsets = rows[done:], offsets[done:]

@@ -76,6 +76,13 @@ def test_a_few_points_are_joined_exactly(make_index, rng):
     assert len(list(index.pairs())) == len(index.clusters()) == 200 and miss_chance(index, False) == 0
 
 
+def test_exact_misses_no_pair_where_the_tables_would(make_index, rng, never_cheap):
+    index = borderline_pairs(make_index, rng, 200)
+    assert len(list(index.pairs())) < 200 and miss_chance(index, False) == pytest.approx(1 - index.stats()["success"])
+    assert len(list(index.pairs(exact=True))) == len(index.clusters(exact=True)) == 200
+    assert miss_chance(index, True) == 0
+
+
 def test_a_cluster_is_a_chain_and_need_not_be_a_ball(make_index):
     (index := make_index("manhattan", r=1, delta=1e-9)).insert_many([[2], [9], [0], [3], [1]], list("abcde"))
     assert index.clusters() == [["a", "c", "d", "e"]]
@@ -114,9 +121,9 @@ def test_20000_equal_points_cost_linear_work(make_index, monkeypatch, metric, po
     # The points that look for neighbours: each costs up to 20,000 distances.
     searches, join_buckets, hits_of = [], lsh.join_buckets, flat.hits_of
 
-    def counted_join(view, space, rows, probes, offsets, bound, groups):
+    def counted_join(view, space, rows, probes, bound, groups, most):
         searches.append(not len(groups) or not groups[rows[0], 1])
-        return join_buckets(view, space, rows[:1], probes, offsets, bound, groups)
+        return join_buckets(view, space, rows[:1], probes, bound, groups, most)
 
     monkeypatch.setattr(lsh, "join_buckets", counted_join)
     monkeypatch.setattr(flat, "hits_of", lambda *arguments: searches.append(1) or hits_of(*arguments))
