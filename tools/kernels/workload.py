@@ -17,7 +17,6 @@ import lshstore
 from lshstore import sketches
 from lshstore.cli import main
 from lshstore.common.registry import ADAPTIVE, METRICS
-from lshstore.distributed import merging
 from lshstore.storage.btree.audit import _CHECKED_WHOLE
 
 DIM = 8
@@ -157,6 +156,8 @@ def use_sketches() -> None:
 
 def use_shards(path: Path) -> None:
     """The one step of a sharded index that is not a call of `Index`. A cluster would take long to start."""
+    from lshstore.distributed import merging  # here, so that the rest can be used without Dask
+
     with lshstore.open(path) as index:
         merging.merged([merging.joined([index.query(index.get(0).point)])] * 2, 1, 3)
 
@@ -188,13 +189,18 @@ plan --metric euclidean --dim 8 -n 1000 --r 6 --sample few.npy
 """.strip().splitlines()
 
 
-def use_commands() -> None:
+def write_inputs() -> None:
+    """The files that `COMMAND_LINES` read, in the current folder."""
     few = points_for("cosine", FEW)
     np.save("many.npy", points_for("cosine", MANY))
     np.save("few.npy", np.asfortranarray(few))
     np.savetxt("few.csv", few, delimiter=",")
     Path("lines.txt").write_text("\n".join(2 * points_for("jaccard", FEW)), encoding="utf-8")
     Path("hashes.txt").write_text("\n".join(2 * [row.tobytes().hex() for row in points_for("hamming", FEW)]))
+
+
+def use_commands() -> None:
+    write_inputs()
     for line in COMMAND_LINES:
         result = CliRunner().invoke(main, shlex.split(line), catch_exceptions=False)
         assert result.exit_code == 0, f"{line}: {result.output}"
