@@ -1,15 +1,17 @@
 """The public Index. Each method checks its arguments, opens a transaction, and calls the engine."""
 
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
-from lshstore.common import inputs
+from lshstore.common import filters, inputs
 from lshstore.common.lazy import LazyModule
 from lshstore.common.limits import MAX_K
+from lshstore.common.packed import Array
 from lshstore.common.payloads import Id, plain_ids
-from lshstore.common.settings import real, whole
+from lshstore.common.settings import whole
+from lshstore.engine.arguments import BY_NAME, Among, Where, batch_of, effort_of, page_of, scope_of
 from lshstore.engine.handle import Handle, StrPath, folder_of
 from lshstore.engine.stats import statistics
 from lshstore.errors import DuplicateIdError, InvalidInputError
@@ -22,9 +24,6 @@ else:  # these load the compiler, which `open`, `len` and `stats` do without
         LazyModule(f"lshstore.engine.{name}", globals())
         for name in ("integrity", "joins", "maintenance", "read", "search", "write")
     )
-
-Where = Mapping[str, Any] | None
-Among = Collection[Id] | None
 
 
 class Index:
@@ -62,7 +61,8 @@ class Index:
     def transaction(self) -> AbstractContextManager[Self]:
         """A `with` block whose calls commit together, see one another, and roll back on an exception.
 
-        It belongs to its thread; other writers wait for it. A nested block, or a call that fails, undoes only itself.
+        It belongs to its thread and, under asyncio, to its task and those started inside it. Other threads' writes wait
+        for it. Other tasks' raise `IndexBusyError`. A nested block, or a call that fails, undoes only itself.
         """
         return self._handle.transaction(self)
 
@@ -109,19 +109,29 @@ class Index:
         plain = plain_ids(ids)
         self._handle.write(lambda writes, engine: write.delete(writes, engine, plain, missing_ok))
 
+    def delete_where(self, where: Mapping[str, Any]) -> int:
+        """Remove the points that match, all or none, and return how many. An empty filter is refused."""
+        filters.require_condition(where)
+        return self._handle.write(lambda writes, engine: write.delete_where(writes, engine, where))
+
     def set_payload(self, id: Id, payload: Any) -> None:
         """Give a point a new payload."""
         [plain] = plain_ids([id])
         self._handle.write(lambda writes, engine: write.set_payload(writes, engine, plain, payload))
 
+    def update_payload(self, id: Id, changes: Mapping[Any, Any]) -> None:
+        """Merge top-level fields into a payload that is a dict or None. No other writer can come between."""
+        [plain] = plain_ids([id])
+        self._handle.write(lambda writes, engine: write.update_payload(writes, engine, plain, changes))
+
     def get(self, id: Id) -> Item:
         """A point as it is stored, with its id and payload."""
         return self.get_many([id])[0]
 
-    def get_many(self, ids: Iterable[Id]) -> list[Item]:
-        """`get` for each id, from one snapshot."""
+    def get_many(self, ids: Iterable[Id], *, missing_ok: bool = False) -> list[Item]:
+        """`get` for each id, from one snapshot. An unknown id is an error, or with `missing_ok` is left out."""
         plain = plain_ids(ids)
-        return self._handle.read(lambda reader, engine: read.get(reader, engine, plain))
+        return self._handle.read(lambda reader, engine: read.get(reader, engine, plain, missing_ok))
 
     def __len__(self) -> int:
         return self._handle.read(lambda reader, _: int(reader.state.points))
@@ -132,9 +142,14 @@ class Index:
     def __iter__(self) -> Iterator[Id]:
         return self._handle.stream(read.ids)
 
-    def items(self) -> Iterator[Item]:
-        """Every point, with its id and payload, from one snapshot."""
-        return self._handle.stream(read.items)
+    def count(self, where: Where = None) -> int:
+        """How many points match."""
+        return self._handle.read(lambda reader, engine: read.count(reader, engine, where))
+
+    def items(self, where: Where = None, *, offset: int = 0, limit: int | None = None) -> Iterator[Item]:
+        """The points that match, from one snapshot, in an order that only a write changes."""
+        page = page_of(offset, limit)
+        return self._handle.stream(lambda reader, engine: read.items(reader, engine, where, *page))
 
     def query(
         self,
@@ -145,20 +160,40 @@ class Index:
         exact: bool = False,
         where: Where = None,
         among: Among = None,
+        exclude: Among = None,
+        points: bool = False,
     ) -> Hits:
         """The k nearest points, or all that match if there are fewer.
 
         On average at least the share `recall` of them are the true ones; with `exact`, all are. `where` is a dict of
-        conditions on payloads, such as `{"year": {"$gte": 2020}}`, and `among` a collection of ids.
+        conditions on payloads, such as `{"year": {"$gte": 2020}}`. `among` and `exclude` are collections of ids. With
+        `points`, the result's `points` holds those of the hits.
         """
-        if not (type(k) is int and type(recall) is float and 0 < k <= MAX_K and 0 < recall <= 1):
-            k, recall = _effort(k, recall)
-        recall = 1.0 if exact else recall
-        return self._handle.read(lambda reader, engine: search.top(reader, engine, point, k, recall, where, among))
+        if exact or not (type(k) is int and type(recall) is float and 0 < k <= MAX_K and 0 < recall <= 1):
+            k, recall = effort_of(k, recall, exact)
+        scope = scope_of(where, among, exclude, points)
+        return self._handle.read(lambda reader, engine: search.top(reader, engine, point, k, recall, scope))
+
+    def similar(
+        self,
+        id: Id,
+        k: int = 10,
+        *,
+        recall: float = 0.9,
+        exact: bool = False,
+        where: Where = None,
+        among: Among = None,
+        exclude: Among = None,
+        points: bool = False,
+    ) -> Hits:
+        """`query` with a stored point, which is itself left out."""
+        [plain], effort, scope = plain_ids([id]), effort_of(k, recall, exact), scope_of(where, among, exclude, points)
+        return self._handle.read(lambda reader, engine: search.similar(reader, engine, plain, *effort, scope))
 
     def query_many(
         self,
-        points: Any,
+        queries: Any = BY_NAME,
+        /,
         k: int = 10,
         *,
         threads: int | None = None,
@@ -166,37 +201,57 @@ class Index:
         exact: bool = False,
         where: Where = None,
         among: Among = None,
+        exclude: Among = None,
+        points: Any = False,
     ) -> list[Hits]:
-        """`query` for each point, from one snapshot, on all cores unless `threads` says otherwise."""
-        return self._query_share(
-            points, k, 1.0, recall=1.0 if exact else recall, threads=threads, where=where, among=among
-        )
+        """`query` for each of many points, from one snapshot, on all cores unless `threads` says otherwise.
 
-    def _query_share(
+        The queries come first; or, if that is left out, as `points`.
+        """
+        effort = effort_of(k, recall, exact)
+        batch = batch_of(queries, effort, threads, points, where=where, among=among, exclude=exclude)
+        return self._handle.read(lambda reader, engine: search.top_many(reader, engine, batch))
+
+    def query_arrays(
         self,
-        points: Any,
-        k: int,
-        share: float,
+        queries: Any = BY_NAME,
+        /,
+        k: int = 10,
         *,
-        recall: float = 0.9,
         threads: int | None = None,
+        recall: float = 0.9,
+        exact: bool = False,
         where: Where = None,
         among: Among = None,
-    ) -> list[Hits]:
-        """`query_many` on a shard with that share of the points, with the effort that the merged answer needs."""
-        k, recall = _effort(k, recall)
-        threads = None if threads is None else whole("threads", threads, 1, 4096)
-        return self._handle.read(
-            lambda reader, engine: search.top_many(reader, engine, points, k, recall, where, among, threads, share)
-        )
+        exclude: Among = None,
+        points: Any = False,
+    ) -> tuple[Array, ...]:
+        """`query_many` as `(distances, ids)`, with a row for each query. With `points=True`, those come third.
+
+        `ids` is of int64 if all are integers, and else of objects.
+        """
+        effort = effort_of(k, recall, exact)
+        batch = batch_of(queries, effort, threads, points, where=where, among=among, exclude=exclude)
+        return self._handle.read(lambda reader, engine: search.top_arrays(reader, engine, batch))
 
     def near(self, point: Any, *, where: Where = None, among: Among = None) -> Hit | None:
         """A point within c·r, or None. If one lies within r, None has probability at most `delta`."""
-        return self._handle.read(lambda reader, engine: search.near(reader, engine, point, where, among))
+        scope = scope_of(where, among)
+        return self._handle.read(lambda reader, engine: search.near(reader, engine, point, scope))
 
-    def within(self, point: Any, radius: float | None = None, *, where: Where = None, among: Among = None) -> Hits:
+    def within(
+        self,
+        point: Any,
+        radius: float | None = None,
+        *,
+        where: Where = None,
+        among: Among = None,
+        exclude: Among = None,
+        points: bool = False,
+    ) -> Hits:
         """The points within `radius` (default `r`), each with probability at least 1 − `delta`."""
-        return self._handle.read(lambda reader, engine: search.within(reader, engine, point, radius, where, among))
+        scope = scope_of(where, among, exclude, points)
+        return self._handle.read(lambda reader, engine: search.within(reader, engine, point, radius, scope))
 
     def nearest(self, point: Any) -> Hit | None:
         """On a ladder: with probability 1 − `delta`, a point within c·r, or at most 2c times as far as the nearest."""
@@ -227,12 +282,15 @@ class Index:
         return self._handle.read(lambda reader, _: integrity.problems(reader))
 
     def rebuild(self, **settings: Any) -> None:
-        """Make new tables from the stored points, atomically, with any of `create`'s options changed."""
+        """Make new tables from the stored points, atomically, with any of `create`'s options changed.
+
+        It also moves a format 1 index to format 2, unless a process of the first release has it open.
+        """
         self._handle.require_writable()
         maintenance.rebuild(self._handle.store, self._handle, self._handle.sync, settings)
 
     def compact(self) -> None:
-        """Repack the index, and return its free space to the file system. No other handle may have it open."""
+        """Repack the index, and return its free space to the file system. Others may go on reading; writers wait."""
         self._handle.require_writable()
         maintenance.compact(self._handle.store)
 
@@ -245,7 +303,3 @@ class Index:
 def handle_of(index: Index) -> Handle:
     """For the package's own layers above `Index`: the way to its settings, notes and transactions."""
     return index._handle
-
-
-def _effort(k: Any, recall: Any) -> tuple[int, float]:
-    return whole("k", k, 1, MAX_K), real("recall", recall, 0, 1, ends="(]")

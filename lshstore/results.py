@@ -45,12 +45,15 @@ class QueryStats(NamedTuple):
 
 
 class Hits(Sequence[Hit]):
-    """The result of a search: a sequence of `Hit`, nearest first. It stays valid after the index changes or closes."""
+    """The result of a search: a sequence of `Hit`, nearest first. It stays valid after the index changes or closes.
 
-    __slots__ = ("_hits", "_report")
+    `points` is None unless the search asked for them. It is a matrix for vectors and bits, and else a list.
+    """
 
-    def __init__(self, report: bytes) -> None:
-        self._report = report
+    __slots__ = ("_hits", "_report", "points")
+
+    def __init__(self, report: bytes, points: Any = None) -> None:
+        self._report, self.points = report, points
         self._hits: list[Hit] | None = None
 
     @property
@@ -82,10 +85,8 @@ class Hits(Sequence[Hit]):
     def _of(cls, hits: Sequence[Hit], stats: Sequence[int]) -> "Hits":
         """Hits that were chosen or merged in Python. Their rows are not kept."""
         ids, payloads = pack([hit.id for hit in hits]), pack([hit.payload for hit in hits])
-        ids_end = REPORT_HEADER + 16 * len(hits) + len(ids)
-        header = _FIELDS.pack(len(hits), *stats, ids_end, ids_end + len(payloads))
-        distances = np.array([hit.distance for hit in hits], "<f8").tobytes()
-        return cls(b"".join((header, distances, bytes(len(distances)), ids, payloads)))
+        distances = np.array([hit.distance for hit in hits], np.float64)
+        return cls(make_report(stats, distances, np.zeros(len(hits), np.int64), ids, payloads))
 
     def _with_stats(self, stats: Sequence[int]) -> "Hits":
         header = _HEADER(self._report)
@@ -116,7 +117,7 @@ class Hits(Sequence[Hit]):
         return self._list() == list(other) if isinstance(other, Hits | list) else NotImplemented
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Hits, (self._report,)
+        return Hits, (self._report,) if self.points is None else (self._report, self.points)
 
     def __repr__(self) -> str:
         return f"Hits({self._list()!r})"
@@ -158,3 +159,19 @@ class Plan:
 def total_work(searches: Sequence[Hits]) -> list[int]:
     """The sum of their `stats`."""
     return [sum(column) for column in zip(*(hits.stats for hits in searches), strict=True)]
+
+
+def make_report(stats: Sequence[int], distances: Array, rows: Array, ids: bytes, payloads: bytes) -> bytes:
+    """`ids` and `payloads` are msgpack lists."""
+    ids_end = REPORT_HEADER + 16 * len(rows) + len(ids)
+    header = _FIELDS.pack(len(rows), *stats, ids_end, ids_end + len(payloads))
+    return b"".join((header, distances.tobytes(), rows.tobytes(), ids, payloads))
+
+
+def report_of(hits: Hits) -> bytes:
+    return hits._report
+
+
+def joined(answers: Sequence[Hits]) -> bytes:
+    """Their reports, end to end."""
+    return b"".join([hits._report for hits in answers])

@@ -169,7 +169,7 @@ def test_other_payloads_are_refused(index):
         1j,
         memoryview(b"abcd")[::2],
         datetime.date.min,
-        np.datetime64(1, "ns"),
+        np.timedelta64(1, "ns"),
         circular,
         nested(101),
         deep,

@@ -9,7 +9,7 @@ import numpy as np
 
 from lshstore.common.lazy import once
 from lshstore.common.packed import Array
-from lshstore.common.payloads import is_collection
+from lshstore.common.payloads import from_frame, is_collection
 from lshstore.errors import InvalidInputError
 
 _BLOCK_ITEMS = 1 << 21  # numbers, or characters
@@ -65,11 +65,9 @@ class ParallelColumn:
     """Ids or payloads that go with the points, one each."""
 
     def __init__(self, name: str, values: Any) -> None:
-        self._name, self._taken = name, 0
+        self._name, self._taken, values = name, 0, from_frame(values)
         if values is not None and (isinstance(values, Mapping | set | frozenset) or not is_collection(values)):
             raise InvalidInputError(f"`{name}` must list one for each point, but is one {type(values).__name__}.")
-        if values is not None and hasattr(values, "columns") and hasattr(values, "to_dict"):
-            values = values.to_dict("records")  # a data frame would iterate over its columns
         self._values = None if values is None else iter(values)
         self._all = values if isinstance(values, Collection) else ()
         self.count = len(self._all)  # 0 if it cannot be known

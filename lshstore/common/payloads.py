@@ -1,11 +1,15 @@
 """Ids and payloads as msgpack."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from datetime import date, datetime
+from decimal import Decimal
 from typing import Any
+from uuid import UUID
 
 import msgpack
 import numpy as np
 
+from lshstore.common import extension
 from lshstore.common.limits import MAX_ID_BYTES, MAX_NESTING, MAX_PAYLOAD_BYTES
 from lshstore.errors import InvalidInputError
 
@@ -15,6 +19,7 @@ NO_PAYLOAD = b"\xc0"
 # File names that are not UTF-8 reach Python with lone surrogates, and make good ids.
 TEXT_ERRORS = "surrogatepass"
 _SCALARS = frozenset((int, float, bool, type(None)))
+_PACKING_ERRORS = (TypeError, ValueError, BufferError)
 
 
 def pack(value: Any) -> bytes:
@@ -22,11 +27,20 @@ def pack(value: Any) -> bytes:
     return packed
 
 
-def unpack(data: Any) -> Any:
+def unpack(data: Any, ext_hook: Callable[[int, bytes], Any] = extension.decode) -> Any:
     try:
-        return msgpack.unpackb(data, strict_map_key=False, unicode_errors=TEXT_ERRORS)
+        return msgpack.unpackb(data, strict_map_key=False, unicode_errors=TEXT_ERRORS, ext_hook=ext_hook)
     except TypeError:  # a map's key was a tuple, which msgpack reads as a list
-        return msgpack.unpackb(data, strict_map_key=False, unicode_errors=TEXT_ERRORS, object_pairs_hook=_map)
+        options = {"strict_map_key": False, "unicode_errors": TEXT_ERRORS, "ext_hook": ext_hook}
+        return msgpack.unpackb(data, object_pairs_hook=_map, **options)
+
+
+def uses_extension(packed: bytes) -> bool:
+    """Whether a payload holds a time, a date, a UUID or a decimal."""
+    found: list[Any] = []
+    if extension.SIGNATURE in packed:
+        unpack(packed, lambda code, data: found.append(extension.decode(code, data)))
+    return not all(isinstance(value, msgpack.ExtType) for value in found)
 
 
 def _map(pairs: Any) -> dict[Any, Any]:
@@ -42,8 +56,16 @@ def _frozen(key: Any) -> Any:
 def _plain(value: object) -> object:
     if isinstance(value, np.floating):
         return float(value)
-    if isinstance(value, np.generic | np.ndarray) and value.dtype.kind not in "mM":  # as numbers they lose the unit
+    if isinstance(value, np.ndarray) and value.dtype.kind == "M":
+        return list(value) if value.ndim else _plain(value[()])
+    if isinstance(value, datetime | np.datetime64):
+        return (time := extension.plain_time(value)) and extension.encode(time)
+    if isinstance(value, date | UUID | Decimal):
+        return extension.encode(value)
+    if isinstance(value, np.generic | np.ndarray) and value.dtype.kind != "m":  # as a number, a duration loses its unit
         return value.tolist()
+    if type(value).__name__ == "NAType":  # pandas' missing value
+        return None
     if isinstance(value, Mapping):
         return dict(value)
     if isinstance(value, int):
@@ -58,11 +80,25 @@ def pack_payload(payload: Any) -> bytes:
     if _least_size(payload) <= MAX_PAYLOAD_BYTES:
         try:
             packed = pack(payload)
-        except (TypeError, ValueError, BufferError) as error:
-            raise ValueError(f"has a payload that msgpack cannot hold: {error}") from None
+        except _PACKING_ERRORS as error:
+            field = f", in its field {shown(path.removeprefix('.'))}" if (path := _path_of_fault(payload)) else ""
+            raise ValueError(f"has a payload that msgpack cannot hold{field}: {error}") from None
         if len(packed) <= MAX_PAYLOAD_BYTES:
             return packed
     raise ValueError(f"has a payload over the limit of {MAX_PAYLOAD_BYTES >> 20} MiB")
+
+
+def _path_of_fault(value: Any) -> str:
+    """The way down to the first thing that cannot be packed, as in ".doc.tags[2]"."""
+    steps: Any = (
+        value.items() if isinstance(value, Mapping) else enumerate(value if type(value) in (list, tuple) else ())
+    )
+    for key, inner in steps:
+        try:
+            pack((key, inner))
+        except _PACKING_ERRORS:
+            return (f".{key}" if isinstance(value, Mapping) else f"[{key}]") + _path_of_fault(inner)
+    return ""
 
 
 def _least_size(payload: Any) -> int:
@@ -105,7 +141,18 @@ def plain_id(value: object) -> Id:
         if not -(2**63) <= int(value) < 2**63:
             raise ValueError("has an id that does not fit 64 signed bits; use a str")
         return int(value)
-    raise ValueError(f"has an id of type {type(value).__name__}, but an id is an int or a str")
+    if isinstance(value, UUID):
+        return str(value)
+    raise ValueError(f"has an id of type {type(value).__name__}, but an id is an int, a str or a UUID")
+
+
+def from_frame(values: Any) -> Any:
+    """A pandas, Polars or Arrow table as a dict for each row, or a column as Python's values. Else `values` itself."""
+    kind = type(values)  # a frame's own attributes include its columns' names
+    for method in ("to_pylist", "to_dicts", "to_list"):
+        if hasattr(kind, method):
+            return getattr(values, method)()
+    return values.to_dict("records") if hasattr(kind, "columns") and hasattr(kind, "to_dict") else values
 
 
 def is_collection(values: Any) -> bool:
@@ -118,7 +165,7 @@ def plain_ids(values: Any) -> list[Id]:
     if not is_collection(values):
         raise InvalidInputError(f"Expected a collection of ids, but got one {type(values).__name__}.")
     try:
-        return [plain_id(value) for value in (values.tolist() if isinstance(values, np.ndarray) else values)]
+        return [plain_id(value) for value in (values.tolist() if type(values) is np.ndarray else from_frame(values))]
     except ValueError as error:
         raise InvalidInputError(f"The call {error}.") from None
 

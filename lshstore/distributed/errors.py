@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 from lshstore import errors
 
 # These are about the call, so any shard would say the same.
-_OF_THE_CALL = (errors.InvalidInputError, errors.DuplicateIdError, errors.UnknownIdError, errors.UnsupportedError)
+OF_THE_CALL = (errors.InvalidInputError, errors.DuplicateIdError, errors.UnknownIdError, errors.UnsupportedError)
 # Callers handle these by their kind, as they do on one index.
 _KEPT_KINDS = (errors.CorruptIndexError, errors.FormatVersionError, errors.IndexBusyError, errors.IndexExistsError)
 
@@ -36,7 +36,7 @@ def failure(path: str, failed: Mapping[int, Exception], advice: str = "") -> Exc
     first = failed[min(failed)]
     if advice and any(isinstance(error, Missing | errors.ClosedError) for error in failed.values()):
         advice = f"{MAY_LAND} {advice}"
-    if not advice and all(isinstance(error, _OF_THE_CALL) for error in failed.values()):
+    if not advice and all(isinstance(error, OF_THE_CALL) for error in failed.values()):
         return first
     message = f"In the index at {path}, {'; '.join(told(*each) for each in sorted(failed.items()))}. {advice}".rstrip()
     alike = all(type(error) is type(first) for error in failed.values())

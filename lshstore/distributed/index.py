@@ -1,21 +1,26 @@
 """The public ShardedIndex. Each method checks its arguments, asks the shards, and merges what they say."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
 from typing import Any, Self
 
 import dask
+import numpy as np
 
 from lshstore.common import filters
 from lshstore.common.limits import MAX_K
+from lshstore.common.packed import Array
 from lshstore.common.payloads import Id, plain_id, plain_ids
-from lshstore.common.settings import Settings, whole
-from lshstore.distributed import inspecting, loading, placing, searching, serving
-from lshstore.distributed.merging import joined, merged
+from lshstore.common.settings import Settings
+from lshstore.distributed import inspecting, listing, loading, placing, searching, serving
+from lshstore.distributed.merging import merged_replies, reply_of
 from lshstore.distributed.routing import Arguments, Router, on_all_workers
 from lshstore.distributed.writing import Writer
+from lshstore.engine import search
+from lshstore.engine.answers import as_arrays
+from lshstore.engine.arguments import BY_NAME, Among, Scope, Where, batch_of, effort_of, page_of, scope_of
 from lshstore.errors import ClosedError, ReadOnlyError
-from lshstore.index import Among, Index, Where, _effort
+from lshstore.index import Index
 from lshstore.results import Hit, Hits, Item
 
 
@@ -74,17 +79,37 @@ class ShardedIndex:
         """Remove points. An unknown id is an error, and then none is removed, unless `missing_ok`."""
         self._writable().delete(plain_ids(ids), missing_ok)
 
+    def delete_where(self, where: Mapping[str, Any]) -> int:
+        """Remove the points that match, and return how many. An empty filter is refused."""
+        filters.require_condition(where)
+        return sum(self._writable().call(Index.delete_where, self._router.everyone(where)))
+
+    def set_payload(self, id: Id, payload: Any) -> None:
+        """Give a point a new payload."""
+        self._writable().call(Index.set_payload, self._at_shard_of(id, payload))
+
+    def update_payload(self, id: Id, changes: Mapping[Any, Any]) -> None:
+        """Merge top-level fields into a payload that is a dict or None. No other writer can come between."""
+        plain = dict(changes) if isinstance(changes, Mapping) else changes
+        self._writable().call(Index.update_payload, self._at_shard_of(id, plain))
+
+    def _at_shard_of(self, id: Id, *arguments: Any) -> Arguments:
+        [(number, own)] = placing.split(plain_ids([id]), self._router.layout.shards).items()
+        return {number: (*own, *arguments)}
+
     def get(self, id: Id) -> Item:
         """A point as it is stored, with its id and payload."""
         return self.get_many([id])[0]
 
-    def get_many(self, ids: Iterable[Id]) -> list[Item]:
-        """`get` for each id."""
+    def get_many(self, ids: Iterable[Id], *, missing_ok: bool = False) -> list[Item]:
+        """`get` for each id. An unknown id is an error, or with `missing_ok` is left out."""
         wanted, router = plain_ids(ids), self._router
         parts = placing.split(wanted, router.layout.shards)
-        asked: Arguments = {number: (Index.get_many, (own,), {}) for number, own in parts.items()}
+        asked: Arguments = {
+            number: (Index.get_many, (own,), {"missing_ok": missing_ok}) for number, own in parts.items()
+        }
         found = {item.id: item for items in router.ask(searching.method, asked).values() for item in items}
-        return [found[id] for id in wanted]
+        return [found[id] for id in wanted if id in found]
 
     def __len__(self) -> int:
         return sum(self._router.ask_all(searching.method, len, (), {}))
@@ -96,20 +121,31 @@ class ShardedIndex:
             return False
         return bool(self._router.ask(searching.method, {number: (Index.__contains__, (id,), {})})[number])
 
-    def _filters(self, where: Where, among: Among) -> dict[int, dict[str, Any]]:
-        """`where` and `among` for each shard, which gets only its own ids."""
-        count = self._router.layout.shards
+    def count(self, where: Where = None) -> int:
+        """How many points match."""
+        return sum(self._router.ask_all(searching.method, Index.count, (where,), {}))
+
+    def items(self, where: Where = None, *, offset: int = 0, limit: int | None = None) -> Iterator[Item]:
+        """The points that match, shard by shard. There is no snapshot: what is written meanwhile may be seen or not."""
         if where is not None:
             filters.parse(where)
-        own = None if among is None else placing.split(plain_ids(among), count)
-        return {n: {"where": where, "among": None if own is None else own.get(n, [])} for n in range(count)}
+        return listing.items(self._router, where, *page_of(offset, limit))
 
-    def _search(
-        self, call: Callable[..., Any], point: Any, where: Where, among: Among, **options: Any
-    ) -> Iterable[Any]:
-        sent = (searching.sendable(point),)
-        asked = {number: (call, sent, options | own) for number, own in self._filters(where, among).items()}
-        return self._router.ask(searching.method, asked).values()
+    def _scopes(self, scope: Scope) -> dict[int, Scope]:
+        """For each shard, which gets only its own ids."""
+        count = self._router.layout.shards
+        if scope.where is not None:
+            filters.parse(scope.where)
+        among, exclude = placing.split(scope.among or [], count), placing.split(scope.exclude, count)
+        return {
+            n: scope._replace(among=None if scope.among is None else among.get(n, []), exclude=exclude.get(n, []))
+            for n in range(count)
+        }
+
+    def _search(self, call: Callable[..., Any], point: Any, scope: Scope, *arguments: Any) -> Iterable[Any]:
+        sent = searching.sendable(point), *arguments
+        asked = {number: (call, *sent, own) for number, own in self._scopes(scope).items()}
+        return self._router.ask(searching.on_engine, asked).values()
 
     def query(
         self,
@@ -120,14 +156,22 @@ class ShardedIndex:
         exact: bool = False,
         where: Where = None,
         among: Among = None,
+        exclude: Among = None,
+        points: bool = False,
     ) -> Hits:
         """The k nearest points in all the shards. It takes a round trip, so `query_many` is far quicker for many."""
-        k, recall = _effort(k, recall)
-        return _best(self._search(Index.query, point, where, among, k=k, recall=recall, exact=exact), k)
+        k, recall = effort_of(k, recall, exact)
+        return _best(self._search(search.top, point, scope_of(where, among, exclude, points), k, recall), k)
+
+    def similar(self, id: Id, k: int = 10, *, exclude: Among = None, **options: Any) -> Hits:
+        """`query` with a stored point, which is itself left out. It takes the options of `query`."""
+        item = self.get(id)
+        return self.query(item.point, k, exclude=[*scope_of(None, None, exclude).exclude, item.id], **options)
 
     def query_many(
         self,
-        points: Any,
+        queries: Any = BY_NAME,
+        /,
         k: int = 10,
         *,
         threads: int | None = None,
@@ -135,24 +179,42 @@ class ShardedIndex:
         exact: bool = False,
         where: Where = None,
         among: Among = None,
+        exclude: Among = None,
+        points: Any = False,
     ) -> list[Hits]:
         """`query` for each point, in one round trip. `threads` is for each shard; by default, they share a worker's."""
-        k, recall = _effort(k, recall)
-        threads = None if threads is None else whole("threads", threads, 1, 4096)
-        queries = searching.gathered(points)
+        effort = effort_of(k, recall, exact)
+        batch = batch_of(queries, effort, threads, points, where=where, among=among, exclude=exclude)
+        queries = searching.gathered(batch.queries)
         if self._writer.engine.settings.dtype:
             queries = searching.narrowed(queries)
-        common = queries, k, 1.0 if exact else recall, threads
-        asked = {number: (*common, own["where"], own["among"]) for number, own in self._filters(where, among).items()}
-        return merged(list(self._router.ask(searching.top_many, asked).values()), len(queries), k)
+        asked = {n: (batch._replace(queries=queries, scope=own),) for n, own in self._scopes(batch.scope).items()}
+        return merged_replies(list(self._router.ask(searching.top_many, asked).values()), len(queries), batch.k)
+
+    def query_arrays(self, queries: Any = BY_NAME, /, k: int = 10, **options: Any) -> tuple[Array, ...]:
+        """`query_many` as `(distances, ids)`, with a row for each query. It takes the same options."""
+        if answers := self.query_many(queries, k, **options):
+            return as_arrays(answers)
+        options |= {"points": False} if queries is BY_NAME else {}  # with no query, only the shards know the shape
+        each = self._router.ask_all(searching.method, Index.query_arrays, ([], k), options)
+        return tuple(np.concatenate(arrays, axis=1)[:, :k] for arrays in zip(*each, strict=True))
 
     def near(self, point: Any, *, where: Where = None, among: Among = None) -> Hit | None:
         """The nearest of the shards' answers to `Index.near`, with its promise."""
-        return _nearest(self._search(Index.near, point, where, among))
+        return _nearest(self._search(search.near, point, scope_of(where, among)))
 
-    def within(self, point: Any, radius: float | None = None, *, where: Where = None, among: Among = None) -> Hits:
+    def within(
+        self,
+        point: Any,
+        radius: float | None = None,
+        *,
+        where: Where = None,
+        among: Among = None,
+        exclude: Among = None,
+        points: bool = False,
+    ) -> Hits:
         """The points of all the shards within `radius` (default `r`), with the promise of `Index.within`."""
-        return _best(self._search(Index.within, point, where, among, radius=radius), MAX_K)
+        return _best(self._search(search.within, point, scope_of(where, among, exclude, points), radius), MAX_K)
 
     def nearest(self, point: Any) -> Hit | None:
         """On a ladder: the nearest of the shards' answers to `Index.nearest`, with its promise."""
@@ -182,7 +244,7 @@ class ShardedIndex:
 
 
 def _best(answers: Iterable[Hits], k: int) -> Hits:
-    return merged([joined([hits]) for hits in answers], 1, k)[0]
+    return merged_replies([reply_of([hits]) for hits in answers], 1, k)[0]
 
 
 def _nearest(answers: Iterable[Hit | None]) -> Hit | None:

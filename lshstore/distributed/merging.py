@@ -2,22 +2,41 @@
 
 from collections.abc import Sequence
 from itertools import pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from lshstore.common.packed import Array
+from lshstore.common.payloads import Id
 from lshstore.native.jit import inline, inner, kernel
 from lshstore.native.memory import address, copy, keep, read, write
-from lshstore.results import BUCKETS, COUNT, END, IDS_END, REPORT_HEADER, SCANNED, Hits
+from lshstore.native.msgpack import LIST_HEADER, begin_list, head, value_size
+from lshstore.native.record import Address
+from lshstore.results import BUCKETS, COUNT, END, IDS_END, REPORT_HEADER, SCANNED, Hits, joined
 
 # A cursor in one shard's report: its address, the hits left, and the addresses of the next hit's three parts.
 _REPORT, _LEFT, _DISTANCE, _ID, _PAYLOAD = range(5)
-_LIST_HEADER = 5  # msgpack's longest: 0xDD, and 32 bits of length
 
 
-def joined(answers: Sequence[Hits]) -> bytes:
+class Reply(NamedTuple):
     """One shard's answers, as they travel."""
-    return b"".join([hits._report for hits in answers])
+
+    reports: bytes
+    points: list[tuple[list[Id], Any]]  # each answer's ids and points, if those were asked for
+
+
+def reply_of(answers: Sequence[Hits]) -> Reply:
+    return Reply(joined(answers), [(hits.ids, hits.points) for hits in answers if hits.points is not None])
+
+
+def merged_replies(replies: Sequence[Reply], queries: int, k: int) -> list[Hits]:
+    answers = merged([reply.reports for reply in replies], queries, k)
+    for hits, *offered in zip(answers, *(reply.points for reply in replies), strict=False):
+        by_id = {id: point for ids, points in offered for id, point in zip(ids, points, strict=True)}
+        hits.points, like = [by_id[id] for id in hits.ids], offered[0][1]
+        if isinstance(like, np.ndarray):
+            hits.points = np.array(hits.points, like.dtype).reshape(len(hits), like.shape[1])
+    return answers
 
 
 def merged(replies: Sequence[bytes], queries: int, k: int) -> list[Hits]:
@@ -29,47 +48,7 @@ def merged(replies: Sequence[bytes], queries: int, k: int) -> list[Hits]:
 
 
 @inline
-def _big_endian(place: int, size: int) -> int:
-    number = 0
-    for i in range(size):
-        number = number << 8 | read(place + i, np.uint8)
-    return number
-
-
-@inner
-def _head(place: int) -> tuple[int, int]:
-    """A msgpack value's own bytes, and how many values nested in it follow them."""
-    kind = _big_endian(place, 1)
-    size, nested = 1, 0
-    if 0x80 <= kind <= 0x9F:  # a short map or list
-        nested = (kind & 15) * (2 if kind < 0x90 else 1)
-    elif 0xA0 <= kind <= 0xBF:  # a short text
-        size += kind & 31
-    elif 0xC4 <= kind <= 0xC9 or 0xD9 <= kind <= 0xDB:  # bytes, an extension or a text, after its length
-        width = 1 << (kind - 0xD9 if kind >= 0xD9 else (kind - 0xC4) % 3)
-        size += width + _big_endian(place + 1, width) + (0xC7 <= kind <= 0xC9)
-    elif 0xCA <= kind <= 0xD3:  # a number
-        size += 1 << (kind & 3)
-    elif 0xD4 <= kind <= 0xD8:  # an extension of fixed size
-        size += 1 + (1 << (kind - 0xD4))
-    elif 0xDC <= kind <= 0xDF:  # a long list or map
-        width = 2 << (kind & 1)
-        size, nested = 1 + width, _big_endian(place + 1, width) * (2 if kind >= 0xDE else 1)
-    return size, nested
-
-
-@inner
-def _size(place: int) -> int:
-    """The bytes of a whole msgpack value."""
-    end, left = place, 1
-    while left:
-        size, nested = _head(end)
-        end, left = end + size, left + nested - 1
-    return end - place
-
-
-@inline
-def _field(report: int, field: int) -> int:
+def _field(report: Address, field: int) -> int:
     value: int = read(report + 8 * field, np.int64)
     return value
 
@@ -80,7 +59,7 @@ def _before(cursors: Array, a: int, b: int) -> bool:
     first, second = read(cursors[a, _DISTANCE], np.float64), read(cursors[b, _DISTANCE], np.float64)
     if first != second:
         return bool(first < second)
-    for i in range(_size(cursors[a, _ID])):  # no value is the start of another
+    for i in range(value_size(cursors[a, _ID])):  # no value is the start of another
         ours, theirs = read(cursors[a, _ID] + i, np.uint8), read(cursors[b, _ID] + i, np.uint8)
         if ours != theirs:
             return bool(ours < theirs)
@@ -88,15 +67,7 @@ def _before(cursors: Array, a: int, b: int) -> bool:
 
 
 @inner
-def _begin_list(place: int, count: int) -> int:
-    write(place, np.uint8, 0xDD)
-    for i in range(4):
-        write(place + 4 - i, np.uint8, count >> 8 * i & 255)
-    return place + _LIST_HEADER
-
-
-@inner
-def _merge_one(cursors: Array, k: int, out: int, sources: Array) -> int:
+def _merge_one(cursors: Array, k: int, out: Address, sources: Array) -> int:
     """Write the merged report of the cursors' reports at `out`, move them on, and return its size."""
     for field in range(SCANNED + 1):
         total = 0
@@ -107,10 +78,10 @@ def _merge_one(cursors: Array, k: int, out: int, sources: Array) -> int:
         report = cursors[shard, _REPORT]
         ids, payloads = report + REPORT_HEADER + 16 * _field(report, COUNT), report + _field(report, IDS_END)
         cursors[shard, _LEFT], cursors[shard, _DISTANCE] = _field(report, COUNT), report + REPORT_HEADER
-        cursors[shard, _ID], cursors[shard, _PAYLOAD] = ids + _head(ids)[0], payloads + _head(payloads)[0]
+        cursors[shard, _ID], cursors[shard, _PAYLOAD] = ids + head(ids)[0], payloads + head(payloads)[0]
         cursors[shard, _REPORT] += _field(report, END)
     count = _field(out, COUNT)
-    end = _begin_list(out + REPORT_HEADER + 16 * count, count)
+    end = begin_list(out + REPORT_HEADER + 16 * count, count)
     for hit in range(count):
         best = -1
         for shard in range(len(cursors)):
@@ -123,7 +94,7 @@ def _merge_one(cursors: Array, k: int, out: int, sources: Array) -> int:
         cursors[best, _DISTANCE] += 8
         sources[hit] = best
     write(out + 8 * IDS_END, np.int64, end - out)
-    end = _begin_list(end, count)
+    end = begin_list(end, count)
     for hit in range(count):
         end = _take(cursors, sources[hit], _PAYLOAD, end)
     write(out + 8 * END, np.int64, end - out)
@@ -131,8 +102,8 @@ def _merge_one(cursors: Array, k: int, out: int, sources: Array) -> int:
 
 
 @inline
-def _take(cursors: Array, shard: int, part: int, out: int) -> int:
-    size = _size(cursors[shard, part])
+def _take(cursors: Array, shard: int, part: int, out: Address) -> Address:
+    size = value_size(cursors[shard, part])
     copy(out, cursors[shard, part], size)
     cursors[shard, part] += size
     return out + size
@@ -140,7 +111,7 @@ def _take(cursors: Array, shard: int, part: int, out: int) -> int:
 
 @kernel
 def _merge(replies: bytes, starts: Array, queries: int, k: int) -> tuple[Array, Array]:
-    out, offsets = np.empty(len(replies) + 2 * _LIST_HEADER * queries, np.uint8), np.empty(queries + 1, np.int64)
+    out, offsets = np.empty(len(replies) + 2 * LIST_HEADER * queries, np.uint8), np.empty(queries + 1, np.int64)
     cursors, sources = np.empty((len(starts) - 1, 5), np.int64), np.empty(min(k, len(replies) // 16), np.int64)
     for shard in range(len(cursors)):
         cursors[shard, _REPORT] = address(replies) + starts[shard]

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Iterator
+from functools import partial
 from itertools import islice
 from typing import Any
 
@@ -10,13 +11,15 @@ import numpy as np
 from lshstore.common import inputs
 from lshstore.common.limits import MAX_K
 from lshstore.common.payloads import Id
-from lshstore.distributed.merging import joined
+from lshstore.distributed.merging import Reply, reply_of
 from lshstore.distributed.routing import Places, Router
 from lshstore.distributed.serving import Shard
+from lshstore.engine import search
+from lshstore.engine.arguments import Batch
 from lshstore.engine.core import Engine
 from lshstore.engine.joins import Pair, miss_chance
 from lshstore.engine.search import bound_for, radius_for
-from lshstore.index import Among, Where, handle_of
+from lshstore.index import handle_of
 from lshstore.native.threads import in_parts
 from lshstore.storage.write_set import Reader
 
@@ -27,6 +30,11 @@ _PROBES_A_THREAD = 256
 def method(shard: Shard, call: Callable[..., Any], arguments: tuple[Any, ...], options: dict[str, Any]) -> Any:
     """One of Index's own methods."""
     return call(shard.open(), *arguments, **options)
+
+
+def on_engine(shard: Shard, work: Callable[..., Any], *arguments: Any) -> Any:
+    """One of the engine's functions of a snapshot."""
+    return handle_of(shard.open()).read(lambda reader, engine: work(reader, engine, *arguments))
 
 
 def sendable(point: Any) -> Any:
@@ -52,15 +60,10 @@ def narrowed(vectors: Any) -> Any:
     return vectors
 
 
-def top_many(
-    shard: Shard, points: Any, k: int, recall: float, threads: int | None, where: Where, among: Among
-) -> bytes:
+def top_many(shard: Shard, batch: Batch) -> Reply:
     """Only about one in `shards` of this shard's hits reach the merged answer, and those are its easiest to find."""
-    index, share = shard.open(), 1 / shard.layout.shards
-    options: dict[str, Any] = {"recall": recall, "threads": threads or shard.threads, "where": where, "among": among}
-    if recall == 1 or share == 1:
-        return joined(index.query_many(points, k, **options))
-    return joined(index._query_share(points, k, share, **options))
+    own = batch._replace(threads=batch.threads or shard.threads, share=1 / shard.layout.shards)
+    return reply_of(on_engine(shard, search.top_many, own))
 
 
 def pairs(router: Router, asked: Any, exact: bool) -> list[Pair]:
@@ -118,7 +121,5 @@ def _matches(shard: Shard, ids: list[Id], points: Any, radius: float, exact: boo
             found += zip([ids[i]] * len(hits), hits.ids, hits.distances.tolist(), strict=True)
         return found
 
-    def part(start: int, stop: int) -> list[Pair]:
-        return handle_of(shard.open()).read(lambda reader, engine: probe(reader, engine, start, stop))
-
-    return [pair for found in in_parts(part, len(ids), _PROBES_A_THREAD, shard.threads) for pair in found]
+    parts = in_parts(partial(on_engine, shard, probe), len(ids), _PROBES_A_THREAD, shard.threads)
+    return [pair for found in parts for pair in found]

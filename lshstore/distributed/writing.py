@@ -1,5 +1,6 @@
 """Inserts and deletes. Each is vetted in full before any shard changes, and can be run twice without harm."""
 
+from collections.abc import Callable
 from dataclasses import replace as with_changes
 from typing import Any, NamedTuple
 
@@ -10,8 +11,8 @@ from lshstore.common.packed import Packed
 from lshstore.common.payloads import NO_PAYLOAD, Id, pack_payload, plain_id, shown, unpack
 from lshstore.common.settings import Settings
 from lshstore.distributed import placing, plans
-from lshstore.distributed.errors import ShardError
-from lshstore.distributed.routing import Router
+from lshstore.distributed.errors import OF_THE_CALL, ShardError, failure
+from lshstore.distributed.routing import Arguments, Router
 from lshstore.distributed.serving import Shard
 from lshstore.engine import write
 from lshstore.engine.core import Engine
@@ -98,6 +99,14 @@ class Writer:
             self.router.ask(_require_all, parts)
         self.router.ask(_delete, parts, slow=True, advice=_RETRY_DELETE)
 
+    def call(self, write: Callable[..., Any], arguments: Arguments) -> list[Any]:
+        """One of Index's own writes, which must do no harm if it is run twice."""
+        outcomes = self.router.attempt(_call, {number: (write, *own) for number, own in arguments.items()}, slow=True)
+        if failed := {number: outcome for number, outcome in outcomes.items() if isinstance(outcome, Exception)}:
+            refused = all(isinstance(error, OF_THE_CALL) for error in failed.values())
+            raise failure(self.router.layout.path, failed, "" if refused else RETRY)
+        return list(outcomes.values())
+
 
 def _vetted(engine: Engine, points: Any, ids: Any, payloads: Any) -> tuple[Engine, Batch]:
     """Refuse what one index would, in its words. The engine that is returned has the points' `dim`."""
@@ -181,3 +190,7 @@ def _require_all(shard: Shard, ids: list[Id]) -> None:
 
 def _delete(shard: Shard, ids: list[Id]) -> None:
     shard.open().delete_many(ids, missing_ok=True)
+
+
+def _call(shard: Shard, write: Callable[..., Any], *arguments: Any) -> Any:
+    return write(shard.open(), *arguments)

@@ -63,7 +63,8 @@ def _field_problems(reader: Reader, engine: Engine) -> Iterator[str]:
     for block, parts in groupby(blocks, lambda rows: int(rows[0]) >> layout.FIELD_BLOCK_BITS):
         implied = defaultdict[bytes, list[int]](list)
         for rows in parts:
-            for key, places in fields.entries(names, rows, point_store.payloads_of(reader, rows)).items():
+            payloads = point_store.payloads_of(reader, rows)
+            for key, places in fields.entries(names, rows, payloads, reader.state.format).items():
                 implied[key] += places
         listed += len(implied)
         if any(reader.get(layout.FIELDS, key) != np.array(at, "<u2").tobytes() for key, at in implied.items()):

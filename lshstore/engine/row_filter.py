@@ -1,128 +1,140 @@
-"""From `where` and `among` to the rows that a search may return."""
+"""From `where` and `among` to the rows that match."""
 
 import math
-import operator
-from collections.abc import Callable, Iterator
-from contextlib import suppress
-from functools import reduce
-from itertools import islice
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from typing import Any
 
+import msgpack
 import numpy as np
 
 from lshstore.common import filters
-from lshstore.common.filters import Group, Test
+from lshstore.common.filters import Condition, Group, Not, Test
 from lshstore.common.packed import Array
-from lshstore.common.payloads import pack, plain_ids
+from lshstore.common.payloads import Id
 from lshstore.flat.bitmap import RowBitmap
 from lshstore.flat.index import NO_ROWS
-from lshstore.results import Hits
 from lshstore.storage.btree.pages import damaged
-from lshstore.storage.records import fields, point_store
+from lshstore.storage.records import columns, fields, point_store
 from lshstore.storage.records.portions import portions
 from lshstore.storage.write_set import Reader
 
 _REMEMBERED = 512  # filters, for one snapshot
-_REMEMBERED_BYTES = 128 << 20
-_WEIGH_EVERY = 16  # new filters, since weighing them all takes as long as several queries
-_PAYLOADS_TOGETHER = 1024
+_REMEMBERED_BYTES = 32 << 20
+_WEIGH_EVERY = 64  # new filters, since weighing them all takes as long as several queries
+_ROWS_TOGETHER = 1024
 _MOST_FETCHED = 2048  # hits, in the hope that enough of them match
 _FETCHED_SHARE = 64  # nor more than one in this many points: a few dozen queries would pay for reading all payloads
 _SAMPLE_STEPS = (32, 96, 384)  # payloads read to estimate what share matches, until `_SAMPLE_MATCHES` do
 _SAMPLE_MATCHES = 8
 _GOLDEN_RATIO = (5**0.5 - 1) / 2  # its multiples spread evenly, and do not fall in step with periodic data
 
-Search = Callable[[int, RowBitmap | None], Hits]  # the k nearest among those rows
-
 
 class Filter:
-    """What ids and the index of fields can settle is `allowed`. Conditions on other fields are the `rest`.
+    """What ids and the index of fields can settle is `allowed`. Conditions that need payloads read are the `rest`.
 
     The way that a search takes follows from the filter and the snapshot alone, so its answer never depends on what was
     asked before. What is remembered here only saves reading payloads again.
     """
 
-    def __init__(self, reader: Reader, indexed: list[str], where: Any, among: Any) -> None:
-        parts = () if where is None else filters.parse(where).parts
-        mask = None if among is None else _marked(reader, point_store.find(reader, plain_ids(among)))
-        if listed := tuple(part for part in parts if part.fields() <= set(indexed)):
-            found = _mask(reader, indexed, Group(True, listed))
-            mask = found if mask is None else mask & found
-        unindexed = tuple(part for part in parts if not part.fields() <= set(indexed))
-        self.allowed = None if mask is None else RowBitmap.of_mask(mask)
-        self.rest = Group(True, unindexed) if unindexed else None
-        self._known: dict[str, Any] = {}  # by `setdefault`, so that every thread gets the same bitmap
+    def __init__(self, reader: Reader, indexed: list[str], where: Any, among: list[Id] | None) -> None:
+        listed: list[Condition] = []
+        rest: list[Condition] = []
+        for part in () if where is None else filters.parse(where).parts:
+            (listed if all(fields.can_answer(reader, indexed, test) for test in part.tests()) else rest).append(part)
+        self.allowed = None if among is None else RowBitmap.of_rows(rows_with(reader, among), reader.state.rows)
+        if listed:
+            self.allowed = RowBitmap.of_bits(_all_of(reader, indexed, listed, self.allowed))
+        self.rest = Group(True, tuple(rest)) if rest else None
+        self._settled = None if rest else self.allowed
+        self._share: float | None = None
+        self._payloads_read = 0
 
     @property
     def nbytes(self) -> int:
-        return sum(bitmap.nbytes for bitmap in (self.allowed, self._known.get("settled")) if bitmap)
+        return (self.allowed.nbytes if self.allowed else 0) + (
+            self._settled.nbytes if self.rest and self._settled else 0
+        )
+
+    def _candidates(self, reader: Reader) -> int:
+        return self.allowed.count if self.allowed else reader.state.points
 
     def settled(self, reader: Reader) -> RowBitmap | None:
-        """Exactly the matching rows, reading every payload that must be read."""
-        if self.rest and "settled" not in self._known:
-            mask = np.zeros(reader.state.rows, bool)
-            for rows in [self.allowed.rows] if self.allowed else point_store.blocks(reader):
-                mask[_sift(reader, rows, self.rest.matches)] = True
-            self._known.setdefault("settled", RowBitmap.of_mask(mask))
-        return self._known.get("settled", self.allowed)
+        """Exactly the matching rows, or None for all. It reads every payload that must be read."""
+        if self.rest and not self._settled:
+            self._settled = RowBitmap.of_rows(np.concatenate([NO_ROWS, *self.blocks(reader)]), reader.state.rows)
+        return self._settled
 
-    def _share(self, reader: Reader, rest: Group) -> float:
-        """About how many of the allowed rows match, by a sample that is the same in every process."""
-        if "share" not in self._known:
-            read = matches = 0
-            for size in _SAMPLE_STEPS:
-                places = np.arange(read, read + size) * _GOLDEN_RATIO % 1
-                rows = (places * (self.allowed.count if self.allowed else reader.state.rows)).astype(np.int64)
-                rows = self.allowed.rows[rows] if self.allowed else rows
-                read, matches = read + size, matches + len(_sift(reader, _in_use(reader, rows), rest.matches))
-                if matches >= _SAMPLE_MATCHES:
-                    break
-            self._known["share"] = matches / read * (1 if self.allowed else reader.state.rows / reader.state.points)
-        return min(1.0, float(self._known["share"]))
+    def blocks(self, reader: Reader, start: int = 0) -> Iterator[Array]:
+        """The matching rows from `start` on, ascending. Payloads are read only as far as the caller goes."""
+        settled = self._settled
+        if bitmap := settled or self.allowed:
+            rows = bitmap.rows
+            places = range(int(rows.searchsorted(start)), len(rows), _ROWS_TOGETHER)
+            blocks: Iterator[Array] = (rows[at : at + _ROWS_TOGETHER] for at in places)
+        elif start:
+            places = range(start, reader.state.rows, _ROWS_TOGETHER)
+            blocks = (columns.live_rows(reader, at, at + _ROWS_TOGETHER) for at in places)
+        else:
+            blocks = point_store.blocks(reader, _ROWS_TOGETHER)
+        return (
+            rows[_verdicts(reader, rows, self.rest.matches)] if self.rest and not settled else rows for rows in blocks
+        )
+
+    def verdicts(self, reader: Reader, rows: Array) -> Array:
+        """Whether each of some allowed rows matches."""
+        assert self.rest
+        self._payloads_read += len(rows)
+        settled = self.settled(reader) if self._payloads_read > self._candidates(reader) else self._settled
+        return settled.has(rows) if settled else _verdicts(reader, rows, self.rest.matches)
 
     def first_search(self, reader: Reader, k: int) -> tuple[int, RowBitmap | None]:
-        """How many hits to fetch, and among which rows. More than k must go through `best`."""
-        most = min(_MOST_FETCHED, (self.allowed.count if self.allowed else reader.state.points) // _FETCHED_SHARE)
-        wanted = k + 2 * math.sqrt(k) + 2  # two standard deviations to spare
-        if self.rest and wanted <= most and wanted <= most * (share := self._share(reader, self.rest)):
-            return math.ceil(wanted / share), self.allowed
+        """How many hits a search for k matches should fetch, and among which rows. More than k need `verdicts`."""
+        if self.rest:
+            most = min(_MOST_FETCHED, self._candidates(reader) // _FETCHED_SHARE)
+            wanted = k + 2 * math.sqrt(k) + 2  # two standard deviations to spare
+            if wanted <= most and wanted <= most * (share := self._estimated_share(reader)):
+                return math.ceil(wanted / share), self.allowed
         return k, self.settled(reader)
 
-    def best(self, reader: Reader, k: int, hits: Hits, search: Search) -> Hits:
-        """The first k of `hits` that match. If too few do, it fetches more, and at last reads every payload."""
-        found = self.matching(reader, hits, k)
-        if len(found) < k:
-            found = self.matching(reader, search(4 * len(hits), self.allowed), k)
-        return found if len(found) == k else search(k, self.settled(reader))
+    def _estimated_share(self, reader: Reader) -> float:
+        """About how many of the allowed rows match, by a sample that is the same in every process."""
+        if self._share is None:
+            drawn = read = matches = 0
+            for size in _SAMPLE_STEPS:
+                places, drawn = np.arange(drawn, drawn + size) * _GOLDEN_RATIO % 1, drawn + size
+                rows = (places * (self.allowed.count if self.allowed else reader.state.rows)).astype(np.int64)
+                rows = (
+                    self.allowed.rows[rows] if self.allowed else rows[columns.faults(reader.view(), rows, False) == 0]
+                )
+                read, matches = read + len(rows), matches + int(self.verdicts(reader, rows).sum())
+                if matches >= _SAMPLE_MATCHES:
+                    break
+            self._share = matches / max(read, 1)
+        return self._share
 
-    def matching(self, reader: Reader, hits: Hits, most: int) -> Hits:
-        """The first of `hits` that meet the `rest`."""
-        assert self.rest
-        return Hits._of(list(islice((hit for hit in hits if self.rest.matches(hit.payload)), most)), hits.stats)
 
-
-def _in_use(reader: Reader, rows: Array) -> Array:
-    return rows if reader.state.points == reader.state.rows else rows[_live(reader)[rows]]
-
-
-def filter_for(reader: Reader, indexed: list[str], where: Any, among: Any) -> Filter:
+def filter_for(reader: Reader, indexed: list[str], where: Any, among: list[Id] | None = None) -> Filter:
     """A `where` is remembered for as long as its snapshot is current."""
-    key = None
-    if among is None:
-        with suppress(TypeError, ValueError, OverflowError):
-            key = pack(where)
-    remembered: dict[bytes | None, Filter] = reader.memo.setdefault("filters", {})
-    if found := remembered.get(key):
-        return found
-    found = Filter(reader, indexed, where, among)
-    if key:
-        if len(remembered) < _WEIGH_EVERY or not len(remembered) % _WEIGH_EVERY:
+    if among is not None:
+        return Filter(reader, indexed, where, among)
+    remembered: dict[Hashable, Filter] = reader.memo.setdefault("filters", {})
+    if not (found := remembered.get(key := _key(where))):
+        if len(remembered) < _WEIGH_EVERY // 4 or not len(remembered) % _WEIGH_EVERY:
             _forget_oldest(remembered)
-        remembered[key] = found
+        found = remembered[key] = Filter(reader, indexed, where, among)
     return found
 
 
-def _forget_oldest(remembered: dict[bytes | None, Filter]) -> None:
+def _key(where: Any) -> Hashable:
+    """Equal only for filters that mean the same. `True` equals `1`, so the filter itself will not do."""
+    try:
+        packed: bytes = msgpack.packb(where, strict_types=True)  # far quicker than parsing
+    except (TypeError, ValueError, OverflowError):
+        return filters.parse(where)
+    return packed
+
+
+def _forget_oldest(remembered: dict[Hashable, Filter]) -> None:
     known = list(remembered.items())
     size = sum(old.nbytes for _, old in known)
     for count, (key, old) in enumerate(known):
@@ -132,52 +144,77 @@ def _forget_oldest(remembered: dict[bytes | None, Filter]) -> None:
         remembered.pop(key, None)
 
 
-def _marked(reader: Reader, rows: Array) -> Array:
-    mask = np.zeros(reader.state.rows, bool)
-    if rows.max(initial=-1) >= len(mask):
+def rows_with(reader: Reader, ids: Iterable[Id]) -> Array:
+    """The rows of those ids that are stored."""
+    rows = point_store.find(reader, list(ids))
+    if rows.max(initial=-1) >= reader.state.rows:
         raise damaged()
-    mask[rows[rows >= 0]] = True
-    return mask
+    return rows[rows >= 0]
 
 
-def _live(reader: Reader) -> Array:
-    mask = np.ones(reader.state.rows, bool)
-    for _, rows in point_store.free_rows(reader):
-        mask[rows[rows < len(mask)]] = False
-    return mask
+def rows_in_use(reader: Reader) -> RowBitmap:
+    if not (found := reader.memo.get("rows in use")):
+        bits, (whole, rest) = fields.no_bits(reader), divmod(reader.state.rows, 8)
+        bits[:whole], bits[whole : whole + 1] = 255, (1 << rest) - 1
+        free = np.concatenate([NO_ROWS, *(rows for _, rows in point_store.free_rows(reader))])
+        found = reader.memo["rows in use"] = RowBitmap.of_bits(bits).without(free)
+    return found
 
 
-def _sift(reader: Reader, rows: Array, matches: Callable[[Any], bool]) -> Array:
-    starts = range(0, len(rows), _PAYLOADS_TOGETHER)
-    parts = (part for start in starts for part in portions(reader, rows[start : start + _PAYLOADS_TOGETHER]))
-    return np.concatenate(
-        [NO_ROWS, *(part[list(map(matches, point_store.payloads_of(reader, part)))] for part in parts)]
+def _verdicts(reader: Reader, rows: Array, matches: Callable[[Any], bool]) -> Array:
+    parts = (
+        part for at in range(0, len(rows), _ROWS_TOGETHER) for part in portions(reader, rows[at:][:_ROWS_TOGETHER])
     )
+    return np.array([matches(payload) for part in parts for payload in point_store.payloads_of(reader, part)], bool)
 
 
-def _mask(reader: Reader, indexed: list[str], condition: Test | Group) -> Array:
+# Each of these returns a new array with a bit for each row, as in a `RowBitmap`.
+
+
+def _bits(reader: Reader, indexed: list[str], condition: Condition) -> Array:
     if isinstance(condition, Test):
-        found = fields.matching(reader, indexed.index(condition.field), condition)
-        mask = _decided(reader, *found, condition._replace(negated=False))
-        return _live(reader) & ~mask if condition.negated else mask
-    if not condition.parts:
-        return _live(reader) if condition.every else np.zeros(reader.state.rows, bool)
-    if condition.every:
-        return reduce(operator.iand, _all_of(reader, indexed, list(condition.parts)))
-    return reduce(operator.ior, (_mask(reader, indexed, part) for part in condition.parts))
+        return _passing(reader, indexed, (condition,))
+    if isinstance(condition, Not) or condition.every:
+        return _all_of(reader, indexed, [condition] if isinstance(condition, Not) else list(condition.parts))
+    bits = fields.no_bits(reader)
+    for part in condition.parts:
+        bits |= _bits(reader, indexed, part)
+    return bits
 
 
-def _all_of(reader: Reader, indexed: list[str], parts: list[Test | Group]) -> Iterator[Array]:
-    """Masks whose common rows meet every part. Two bounds on one field make one."""
-    lows, highs = ({p.field: p for p in parts if isinstance(p, Test) and p.order[:2] == side} for side in ("$g", "$l"))
-    for field in lows.keys() & highs.keys():
-        both = lows[field], highs[field]
-        if found := fields.between(reader, indexed.index(field), *both):
-            parts = [part for part in parts if part is not both[0] and part is not both[1]]
-            yield _decided(reader, *found, Group(True, both))
-    yield from (_mask(reader, indexed, part) for part in parts)
+def _all_of(reader: Reader, indexed: list[str], parts: list[Condition], among: RowBitmap | None = None) -> Array:
+    each = _each_positive(reader, indexed, parts)
+    bits = among.packed.copy() if among else next(each, None)
+    if bits is None:
+        bits = rows_in_use(reader).packed.copy()
+    for other in each:
+        bits &= other
+    for part in parts:
+        if isinstance(part, Not):
+            bits &= ~_bits(reader, indexed, part.part)
+    return bits
 
 
-def _decided(reader: Reader, mask: Array, unsure: Array, condition: Test | Group) -> Array:
-    mask[_sift(reader, unsure, condition.matches)] = True
-    return mask
+def _each_positive(reader: Reader, indexed: list[str], parts: list[Condition]) -> Iterator[Array]:
+    """For the parts that are no `Not`. Two bounds on one field make one, which reads only the keys between them."""
+    bounds: dict[tuple[str, int], Test] = {}
+    for part in parts:
+        if isinstance(part, Test) and part.operator[:2] in ("$g", "$l"):
+            if not (other := bounds.pop(key := (part.field, part.operand[0]), None)):
+                bounds[key] = part
+            elif other.operator[:2] != part.operator[:2] and not fields.has_lists(reader, indexed.index(part.field)):
+                yield _passing(reader, indexed, (other, part))
+            else:
+                yield from (_passing(reader, indexed, (test,)) for test in (other, part))
+        elif not isinstance(part, Not):
+            yield _bits(reader, indexed, part)
+    yield from (_passing(reader, indexed, (test,)) for test in bounds.values())
+
+
+def _passing(reader: Reader, indexed: list[str], tests: tuple[Test, ...]) -> Array:
+    bits, unsure = fields.matching(reader, indexed.index(tests[0].field), tests)
+    if unsure is not None:
+        rows = RowBitmap.of_bits(unsure).rows
+        passed = rows[_verdicts(reader, rows, Group(True, tests).matches)]
+        bits = bits & ~unsure | RowBitmap.of_rows(passed, reader.state.rows).packed
+    return bits

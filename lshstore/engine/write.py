@@ -1,6 +1,6 @@
 """Inserts, deletes and new payloads. Each changes a write set, which its caller commits or drops."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace as with_changes
 from typing import Any
 
@@ -9,11 +9,12 @@ import numpy as np
 from lshstore.common import limits
 from lshstore.common.inputs import ParallelColumn
 from lshstore.common.packed import Array, Packed
-from lshstore.common.payloads import NO_PAYLOAD, Id, pack_ids, pack_payload, plain_id, shown
+from lshstore.common.payloads import NO_PAYLOAD, Id, pack_ids, pack_payload, plain_id, shown, uses_extension
 from lshstore.engine.core import Engine, configure
 from lshstore.engine.read import rows_for
 from lshstore.engine.reindex import arrange, has_outgrown, is_due
-from lshstore.errors import DuplicateIdError, bad_row
+from lshstore.engine.row_filter import filter_for, rows_in_use
+from lshstore.errors import DuplicateIdError, InvalidInputError, bad_row
 from lshstore.flat.index import NO_ROWS
 from lshstore.metrics.base import Block
 from lshstore.storage.records import fields, point_store
@@ -46,7 +47,9 @@ def insert(
             earlier.update(inserted[len(earlier) :])
         names, replaced = _claim(writes, given_ids, count, earlier, replace)
         _remove(writes, engine, replaced, filed=not anew)
-        added.append(store_points(writes, engine, names, points, _bodies(names, given_payloads.take(count), first)))
+        added.append(
+            store_points(writes, engine, names, points, _bodies(writes, names, given_payloads.take(count), first))
+        )
         inserted += names
     given_ids.finish()
     given_payloads.finish()
@@ -84,7 +87,7 @@ def index_fields(writes: WriteSet, engine: Engine, rows: Array, present: bool) -
             fields.update(writes, engine.settings.filterable, part, point_store.payloads_of(writes, part), present)
 
 
-def _bodies(ids: list[Id], payloads: list[Any] | None, first: int) -> Packed:
+def _bodies(writes: WriteSet, ids: list[Id], payloads: list[Any] | None, first: int) -> Packed:
     if payloads is None:
         return Packed.of_strings([id + NO_PAYLOAD for id in pack_ids(ids)])
     bodies: list[bytes] = []
@@ -92,6 +95,10 @@ def _bodies(ids: list[Id], payloads: list[Any] | None, first: int) -> Packed:
         bodies.extend(id + pack_payload(payload) for id, payload in zip(pack_ids(ids), payloads, strict=True))
     except ValueError as error:
         raise bad_row(first + len(bodies), str(error)) from None
+    if writes.state.format == 1:
+        for id, body in zip(pack_ids(ids), bodies, strict=True):
+            if uses_extension(body[len(id) :]):
+                writes.state.require_format_2("A time, date, UUID or Decimal in a payload")
     return Packed.of_strings(bodies)
 
 
@@ -139,10 +146,20 @@ def _fresh_ids(writes: WriteSet, count: int, claimed: Collection[Id], later: Col
 
 def delete(writes: WriteSet, engine: Engine, ids: list[Id], missing_ok: bool) -> None:
     rows = rows_for(writes, ids, missing_ok)
-    if len(rows := np.unique(rows[rows >= 0])):
-        due = _makes_tables_anew(engine, writes.state.points - len(rows), len(rows) // 2)
-        _remove(writes, engine, rows, filed=not due)
-        if due:
+    _delete(writes, engine, np.unique(rows[rows >= 0]))
+
+
+def delete_where(writes: WriteSet, engine: Engine, where: Any) -> int:
+    matching = filter_for(writes, engine.settings.filterable, where).settled(writes) or rows_in_use(writes)
+    _delete(writes, engine, matching.rows)
+    return matching.count
+
+
+def _delete(writes: WriteSet, engine: Engine, rows: Array) -> None:
+    if len(rows):
+        anew = _makes_tables_anew(engine, writes.state.points - len(rows), len(rows) // 2)
+        _remove(writes, engine, rows, filed=not anew)
+        if anew:
             arrange(writes, engine)
         else:
             engine.method.settle(writes)
@@ -160,7 +177,16 @@ def _remove(writes: WriteSet, engine: Engine, rows: Array, filed: bool = True) -
 
 def set_payload(writes: WriteSet, engine: Engine, id: Id, payload: Any) -> None:
     rows = rows_for(writes, [id])
-    body, point = _bodies([id], [payload], 0), point_store.points_of(writes, rows, checked=True)
+    body, point = _bodies(writes, [id], [payload], 0), point_store.points_of(writes, rows, checked=True)
     index_fields(writes, engine, rows, False)
     point_store.relabel(writes, rows, point, body)
     index_fields(writes, engine, rows, True)
+
+
+def update_payload(writes: WriteSet, engine: Engine, id: Id, changes: Any) -> None:
+    if not isinstance(changes, Mapping):
+        raise InvalidInputError(f"`changes` must be a dict of fields, not {type(changes).__name__}.")
+    [old] = point_store.payloads_of(writes, rows_for(writes, [id]))
+    if not isinstance(old, dict | None):
+        raise InvalidInputError(f"The payload of {shown(id)} is a {type(old).__name__}, not a dict. Use `set_payload`.")
+    set_payload(writes, engine, id, {**(old or {}), **changes})

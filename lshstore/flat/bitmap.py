@@ -40,6 +40,19 @@ class RowBitmap(Record):
         return _rows(self._packed, self.count)
 
     @property
+    def packed(self) -> Array:
+        """Its bytes, which must not be changed."""
+        return self._packed
+
+    def has(self, rows: Array) -> Array:
+        """Whether each of some rows is set."""
+        found: Array = (self._packed[rows >> 3] >> (rows & 7) & 1).astype(bool)
+        return found
+
+    def without(self, rows: Array) -> "RowBitmap":
+        return RowBitmap.of_bits(self._packed & ~_marked(rows, self.size)) if len(rows) else self
+
+    @property
     def nbytes(self) -> int:
         return self._packed.nbytes + 8 * len(vars(self).get("rows", ()))
 

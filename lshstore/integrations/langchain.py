@@ -2,19 +2,20 @@
 
 import re
 import uuid
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from typing import Any, Self
 
 import numpy as np
 
 import lshstore
-from lshstore.common import registry
+from lshstore.common import filters, registry
 from lshstore.common.payloads import Id, is_collection
 from lshstore.common.settings import real
+from lshstore.engine.arguments import Where
 from lshstore.engine.handle import StrPath
-from lshstore.errors import IndexNotFoundError, InvalidInputError, UnknownIdError
-from lshstore.index import Index, Where, handle_of
+from lshstore.errors import IndexNotFoundError, InvalidInputError
+from lshstore.index import Index, handle_of
 from lshstore.results import Hit, Item
 
 try:
@@ -35,6 +36,7 @@ _TEXT = "$text"
 _METRICS = ("cosine", "dot", "euclidean", "manhattan", "minkowski")
 _INTEGER = re.compile(r"0|-?[1-9][0-9]{0,17}")
 _LIKE_A_FILTER = re.compile("filter|where|expr")
+_NOT_GIVEN: Any = object()  # `delete(filter=None)` is more likely a slip than a wish to remove everything
 
 Filter = Where | Callable[[Document], bool]
 
@@ -48,8 +50,8 @@ class LSHStore(VectorStore):
         metric: `cosine`, `dot`, `euclidean`, `manhattan` or `minkowski`. Left out: the index's own, or `cosine`.
         options: Those of `lshstore.create`, such as `filterable`. An index that exists must agree with them.
 
-    Every search takes `recall`, `exact`, `among` and `filter`: `Index.query`'s `where` on the metadata, or a function
-    of a `Document`. It ignores options that are meant for other searches or stores, such as `fetch_k`.
+    Every search takes `recall`, `exact`, `among`, `exclude` and `filter`: `Index.query`'s `where` on the metadata, or
+    a function of a `Document`. It ignores options that are meant for other searches or stores, such as `fetch_k`.
     """
 
     def __init__(self, path: StrPath, embedding: Embeddings, *, metric: str | None = None, **options: Any) -> None:
@@ -112,41 +114,54 @@ class LSHStore(VectorStore):
             self._index.insert_many(vectors, list(rows), payloads, replace=True)
         return named
 
-    def delete(self, ids: list[str] | None = None, **unknown: Any) -> bool:
-        """Remove documents, or with None, all of them. Unknown ids are ignored."""
-        if unknown:  # a `filter` that was ignored would delete everything
-            raise InvalidInputError(f"`delete` takes only `ids`, not `{next(iter(unknown))}`.")
-        with self._index.transaction():
-            self._index.delete_many(list(self._index) if ids is None else self._stored_ids(ids), missing_ok=True)
+    def delete(self, ids: list[str] | None = None, *, filter: Filter = _NOT_GIVEN, **unknown: Any) -> bool:
+        """Remove the documents that have these ids, or match `filter`, or both. With neither, it removes all."""
+        if unknown:  # a condition that was ignored would delete everything
+            raise InvalidInputError(f"`delete` takes only `ids` and `filter`, not `{next(iter(unknown))}`.")
+        index, filtered = self._index, filter is not _NOT_GIVEN and not (filter is None and ids is not None)
+        if filtered and not callable(filter):
+            filters.require_condition(filter)
+        with index.transaction():
+            if ids is None and filtered and isinstance(filter, Mapping):
+                index.delete_where(filter)
+                return True
+            doomed = list(index) if ids is None else self._stored_ids(ids)
+            if filtered:
+                items = index.items() if ids is None else index.get_many(doomed, missing_ok=True)
+                if callable(filter):
+                    doomed = [item.id for item in items if filter(_document(item))]
+                else:
+                    matches = filters.parse(filter).matches
+                    doomed = [item.id for item in items if matches(item.payload)]
+            index.delete_many(doomed, missing_ok=True)
         return True
 
     def get_by_ids(self, ids: Sequence[str], /) -> list[Document]:
         """The documents that have these ids. Unknown ids are left out."""
-        return [_document(item) for item in self._items(self._stored_ids(ids))]
+        return [_document(item) for item in self._index.get_many(self._stored_ids(ids), missing_ok=True)]
 
     def _stored_ids(self, ids: Any) -> list[Id]:
         """A document's id is a text. Only a point that was stored by other means has an integer for it."""
         texts = [str(id) for id in _listed(ids)]
         return [int(text) if _INTEGER.fullmatch(text) and text not in self._index else text for text in texts]
 
-    def _items(self, ids: Iterable[Any]) -> list[Item]:
-        items = []
-        for id in ids:
-            with suppress(UnknownIdError):
-                items.append(self._index.get(id))
-        return items
-
-    def _hits(self, vector: list[float], k: int, filter: Filter = None, among: Any = None, **options: Any) -> list[Hit]:
-        if names := [name for name in options if _LIKE_A_FILTER.search(name)]:  # ignoring it would show what it hides
+    def _hits(
+        self, vector: list[float], k: int, options: dict[str, Any], points: bool = False
+    ) -> list[tuple[Hit, Any]]:
+        """Each with its point, if those are asked for."""
+        filter = options.get("filter")
+        if names := [name for name in options if name != "filter" and _LIKE_A_FILTER.search(name)]:
+            # Ignoring it would show the documents that it should hide.
             raise InvalidInputError(f"A search takes its condition as `filter`, not as `{names[0]}`.")
-        options = {name: options[name] for name in ("recall", "exact") if name in options}
-        options["among"] = None if among is None else self._stored_ids(among)
-        if not callable(filter):
-            return list(self._index.query(vector, k, where=filter, **options))
+        own: dict[str, Any] = {name: options[name] for name in ("recall", "exact") if name in options}
+        own |= {name: self._stored_ids(options[name]) for name in ("among", "exclude") if options.get(name) is not None}
         asked = k
         while True:
-            hits = self._index.query(vector, asked, **options)
-            if len(found := [hit for hit in hits if filter(_document(hit))]) >= k or len(hits) < asked:
+            hits = self._index.query(vector, asked, where=None if callable(filter) else filter, points=points, **own)
+            found = list(zip(hits, hits.points if points else hits, strict=True))
+            if callable(filter):
+                found = [(hit, point) for hit, point in found if filter(_document(hit))]
+            if len(found) >= k or len(hits) < asked:
                 return found[:k]
             asked *= 4
 
@@ -156,7 +171,7 @@ class LSHStore(VectorStore):
 
     def similarity_search_by_vector(self, embedding: list[float], k: int = 4, **options: Any) -> list[Document]:
         """The k documents nearest to a vector, nearest first."""
-        return [_document(hit) for hit in self._hits(embedding, k, **options)]
+        return [_document(hit) for hit, _ in self._hits(embedding, k, options)]
 
     def similarity_search_with_score(self, query: str, k: int = 4, **options: Any) -> list[tuple[Document, float]]:
         """`similarity_search`, with each document's distance: less is nearer."""
@@ -166,7 +181,7 @@ class LSHStore(VectorStore):
         self, embedding: list[float], k: int = 4, **options: Any
     ) -> list[tuple[Document, float]]:
         """`similarity_search_with_score` for a vector."""
-        return [(_document(hit), hit.distance) for hit in self._hits(embedding, k, **options)]
+        return [(_document(hit), hit.distance) for hit, _ in self._hits(embedding, k, options)]
 
     def _select_relevance_score_fn(self) -> Callable[[float], float]:
         if self._metric == "cosine":
@@ -187,9 +202,9 @@ class LSHStore(VectorStore):
     ) -> list[Document]:
         """`max_marginal_relevance_search` for a vector."""
         weight = real("lambda_mult", lambda_mult, 0, 1, ends="[]")
-        items = self._items(hit.id for hit in self._hits(embedding, max(k, fetch_k), **options))
-        vectors = [item.point.tolist() for item in items]
-        return [_document(items[i]) for i in maximal_marginal_relevance(np.array(embedding), vectors, weight, k)]
+        found = self._hits(embedding, max(k, fetch_k), options, points=True)
+        vectors = [point.tolist() for _, point in found]
+        return [_document(found[i][0]) for i in maximal_marginal_relevance(np.array(embedding), vectors, weight, k)]
 
 
 def _listed(ids: Any) -> list[Any]:

@@ -2,7 +2,8 @@ import msgpack
 import pytest
 
 from lshstore import Hit, Hits
-from lshstore.distributed.merging import joined, merged
+from lshstore.distributed.merging import merged
+from lshstore.results import joined
 
 # Every kind of value that msgpack has, at each size of its header.
 PAYLOADS = [

@@ -1,7 +1,10 @@
+from datetime import date
+
 import numpy as np
 import pytest
 
-from lshstore import InvalidInputError, UnsupportedError
+from lshstore import InvalidInputError, UnknownIdError, UnsupportedError
+from lshstore.distributed import listing
 
 
 def unordered(pairs):
@@ -109,3 +112,42 @@ def test_a_bad_search_raises_what_it_does_on_one_index(both):
         with pytest.raises(expected.type) as raised:
             search(sharded)
         assert str(raised.value) == str(expected.value)
+
+
+def test_listing_counting_and_changing_by_filter_match_one_index(both, rng, monkeypatch):
+    monkeypatch.setattr(listing, "_PAGE_ITEMS", 7)
+    payloads = [{"doc": {"n": i % 3}, "day": date(2024, 1, 1 + i % 28)} for i in range(200)]
+    one, sharded = both("euclidean", rng.normal(size=(200, 4)), payloads, filterable=["doc.n"])
+    for index in (one, sharded):
+        index.update_payload(3, {"seen": True})
+        index.set_payload(6, None)
+        assert index.delete_where({"day": {"$gt": date(2024, 1, 27)}}) == 7
+        assert [item.id for item in index.get_many([5, 27, 3], missing_ok=True)] == [5, 3]
+        with pytest.raises(InvalidInputError, match="empty"):
+            index.delete_where({})
+        with pytest.raises(UnknownIdError):
+            index.update_payload(27, {})
+    for where in (None, {"doc.n": 0}, {"seen": {"$exists": True}}, {"doc.n": 7}):
+        listed = [(item.id, item.payload) for item in sharded.items(where)]
+        assert sorted(listed) == [(item.id, item.payload) for item in one.items(where)]
+        assert sharded.count(where) == len(listed)
+        pages = [sharded.items(where, offset=offset, limit=30) for offset in range(0, 240, 30)]
+        assert [(item.id, item.payload) for page in pages for item in page] == listed
+
+
+def test_the_other_forms_of_a_search_match_one_index(both, rng):
+    points = rng.normal(size=(200, 4))
+    one, sharded = both("euclidean", points, [{"n": i % 3} for i in range(200)])
+    options = {"exclude": range(0, 200, 5), "where": {"n": {"$ne": 1}}, "points": True}
+    for search in (
+        lambda index: index.query(points[0], exact=True, **options),
+        lambda index: index.similar(2, exact=True, **options),
+        lambda index: index.within(points[0], 2, **options),
+        lambda index: index.query_many(points[:2], exact=True, **options)[1],
+    ):
+        assert search(sharded) == search(one) != []
+        np.testing.assert_array_equal(search(sharded).points, search(one).points, strict=True)
+    for queries, k in ((points[:5], 3), (points[:5], 500), ([], 3), ([], 500)):
+        each = (index.query_arrays(queries, k, exact=True, **options) for index in (one, sharded))
+        for ours, theirs in zip(*each, strict=True):
+            np.testing.assert_array_equal(ours, theirs, strict=True)

@@ -1,5 +1,5 @@
 import itertools
-import operator
+from contextlib import suppress
 
 import numpy as np
 import pytest
@@ -8,57 +8,20 @@ from hypothesis import strategies as st
 
 from lshstore import InvalidInputError
 from tests import brute
-
-ORDERS = {"$gt": operator.gt, "$gte": operator.ge, "$lt": operator.lt, "$lte": operator.le}
-# Values on each side of what a key of the fields' index can hold exactly.
-NUMBERS = [0, -0.0, 1, 1.0, -1, 0.5, 2**53, 2**53 + 1, 2.0**53 + 2, -(2**53) - 1, 2**64 - 1, np.inf, -np.inf, np.nan]
-TEXTS = [
-    "",
-    "1",
-    "a",
-    "a\0",
-    "a\0b",
-    "a\1",
-    "ab",
-    "é",
-    "\ud800",
-    "\uffff",
-    "😀",
-    *("x" * n for n in (399, 400, 401, 600)),
-]
-ORDERED = [*NUMBERS, *TEXTS, b"", b"a", b"a\0", b"\xff"]
-VALUES = [None, True, False, *ORDERED]
-
-
-def kind(value):
-    return float if type(value) is int else type(value)
-
-
-def holds(payload, where):
-    """The documented meaning of `where`."""
-    for field, wanted in where.items():
-        if field in ("$and", "$or"):
-            if not (all if field == "$and" else any)(holds(payload, part) for part in wanted):
-                return False
-            continue
-        offered = payload.get(field, []) if isinstance(payload, dict) else []
-        offered = offered if isinstance(offered, list) else [offered]
-        for name, operand in (wanted if isinstance(wanted, dict) else {"$eq": wanted}).items():
-            compare, operands = ORDERS.get(name, operator.eq), operand if name in ("$in", "$nin") else [operand]
-            if any(kind(a) == kind(b) and compare(a, b) for a in offered for b in operands) == (
-                name in ("$ne", "$nin")
-            ):
-                return False
-    return True
+from tests.filter_model import ORDERED, ORDERS, TEXTS, VALUES, holds, kind
 
 
 @pytest.fixture
 def twins(make_index, rng):
-    """Equal indexes with none, one and both of the fields indexed, and the payloads that they hold."""
+    """Equal indexes with none, one and all of the fields indexed, and the payloads that they hold."""
     payloads = [{"a": value, "b": VALUES[rng.integers(len(VALUES))]} for value in VALUES]
     payloads += [{"a": [VALUES[i] for i in rng.integers(len(VALUES), size=n % 4)]} for n in range(20)]
-    payloads += [None, "a", ["a"], {}, {"a": {"a": 1}}, {"a": [[1]]}, {b"a": 1}]
-    indexes = [make_index("manhattan", filterable=fields) for fields in ([], ["a"], ["a", "b"])]
+    payloads += [None, "a", ["a"], {}, {"a": {"a": 1}}, {"a": [[1]]}, {b"a": 1}, {"a": []}, [{"a": 1}]]
+    payloads += [{"d": {"e": value}} for value in VALUES[::3]]
+    payloads += [{"d": [{"e": VALUES[i]} for i in rng.integers(len(VALUES), size=n % 4)]} for n in range(8)]
+    payloads += [{"d.e": 1, "d": {"e": "a"}}, {"d": [[{"e": [1, "ab"]}], 1, {}]}, {"d": {"e": {"f": 1}}}, {"d": 1}]
+    payloads += [{"d": {"e.f": "a", "e": {"f": 0}}}, {"d.e": {"f": 0.5}}, {"d.e": None, "d": {"e": {"f": None}}}]
+    indexes = [make_index("manhattan", filterable=fields) for fields in ([], ["a"], ["a", "b", "d.e", "d.e.f"])]
     for index in indexes:
         index.insert([0], "gone", {"a": 1})
         index.insert_many(np.arange(len(payloads))[:, None], payloads=payloads)
@@ -73,6 +36,9 @@ def agree(twins, where, among=None):
         assert index.query([0], 2, where=where, among=among).ids == expected[:2], where
         assert index.within([0], 999, where=where, among=among).ids == expected, where
         assert index.query_many([[0]], 999, where=where, among=among)[0].ids == expected, where
+        if among is None:
+            assert index.count(where) == len(expected), where
+            assert sorted(item.id for item in index.items(where)) == expected, where
 
 
 @pytest.mark.parametrize("name", ["$eq", "$ne", *ORDERS])
@@ -81,10 +47,18 @@ def test_each_operator_against_each_awkward_value(twins, name):
         agree(twins, {"a": {name: value}})
 
 
+@pytest.mark.parametrize("field", ["a", "d", "d.e", "d.e.f", "d.", "nowhere"])
+def test_presence_and_substrings(twins, field):
+    for test in [{"$exists": True}, {"$exists": False}, *({"$contains": text} for text in [*TEXTS, "b", "xb"])]:
+        agree(twins, {field: test})
+
+
 @pytest.mark.parametrize(("low", "high"), [("$gt", "$lte"), ("$gte", "$lt")])
 def test_a_range_over_single_values_and_over_lists(twins, low, high):
     indexes, payloads = twins
     for start, stop in itertools.product(ORDERED, repeat=2):
+        if kind(start) != kind(stop) and start != "":
+            continue
         for field in "ab" if start in (0, 0.5, "a") else "b":  # only `a` holds lists
             where = {field: {low: start, high: stop}}
             expected = [id for id, payload in enumerate(payloads) if holds(payload, where)]
@@ -95,10 +69,15 @@ values = st.sampled_from(VALUES)
 conditions = values | st.one_of(
     st.dictionaries(st.sampled_from(list(ORDERS)), st.sampled_from(ORDERED), min_size=1, max_size=2),
     st.dictionaries(st.sampled_from(["$in", "$nin"]), st.lists(values, max_size=6), min_size=1),
+    st.fixed_dictionaries({"$exists": st.booleans()}),
+    st.fixed_dictionaries({"$contains": st.sampled_from(TEXTS)}),
 )
 wheres = st.recursive(
-    st.dictionaries(st.sampled_from("abc"), conditions, max_size=2),
-    lambda inner: st.dictionaries(st.sampled_from(["$and", "$or"]), st.lists(inner, max_size=3), min_size=1),
+    st.dictionaries(st.sampled_from(["a", "b", "c", "d.e", "d.e.f"]), conditions, max_size=2),
+    lambda inner: (
+        st.dictionaries(st.sampled_from(["$and", "$or"]), st.lists(inner, max_size=3), min_size=1)
+        | st.fixed_dictionaries({"$not": inner})
+    ),
     max_leaves=4,
 )
 
@@ -107,6 +86,25 @@ wheres = st.recursive(
 @given(where=wheres, among=st.none() | st.sets(st.integers(-5, 70), max_size=40))
 def test_indexing_a_field_never_changes_an_answer(twins, where, among):
     agree(twins, where, among)
+
+
+class Undo(Exception):
+    pass
+
+
+@settings(max_examples=40, derandomize=True, database=None, deadline=None, suppress_health_check=list(HealthCheck))
+@given(doomed=wheres, where=wheres, value=values)
+def test_filters_see_the_changes_of_an_open_transaction(twins, doomed, where, value):
+    indexes, payloads = twins
+    doomed = {"$and": [doomed, {"a": {"$ne": None}}]}  # so it is not empty, and spares point 0
+    left = {id: payload for id, payload in enumerate(payloads) if not holds(payload, doomed)}
+    left[0] = left[0] | {"b": value, "d": {"e": [value, 1]}}
+    for index in indexes:
+        with suppress(Undo), index.transaction():
+            assert index.delete_where(doomed) == len(payloads) - len(left)
+            index.update_payload(0, {"b": value, "d": {"e": [value, 1]}})
+            assert sorted(item.id for item in index.items(where)) == [id for id in left if holds(left[id], where)]
+            raise Undo
 
 
 @pytest.mark.parametrize("filterable", [[], ["n"]])
@@ -140,7 +138,12 @@ def test_a_filter_that_is_used_again_sees_later_writes(make_index):
         ({"where": {"a": {"$gtee": 1}}}, r"Did you mean '\$gte'"),
         ({"where": {"a": {"b": 1}}}, "not an operator"),
         ({"where": {"a": [1, 2]}}, r"use \$in"),
-        ({"where": {"a": np.datetime64(1, "ns")}}, "datetime64"),
+        ({"where": {"a": np.timedelta64(1, "ns")}}, "timedelta64"),
+        ({"where": {"a": {"$like": 1}}}, r"\$eq, \$ne, .*\$exists, \$contains"),
+        ({"where": {"$nor": []}}, r"\$and, \$or, \$not"),
+        ({"where": {"a": {"$exists": 1}}}, "True or False"),
+        ({"where": {"a": {"$contains": 1}}}, "takes a text"),
+        ({"exclude": 7}, "collection of ids"),
         ({"where": {"a": {"$in": "ab"}}}, "takes a list"),
         ({"where": {"a": {"$gt": None}}}, "takes a number or a text"),
         ({"where": {"$not": [{}]}}, "join conditions"),

@@ -1,5 +1,6 @@
 import math
 import uuid
+from datetime import datetime
 
 import numpy as np
 import pytest
@@ -96,8 +97,9 @@ def test_the_last_document_with_an_id_wins(make_store):
 
 def test_delete_takes_everything_only_when_asked(make_store):
     store = make_store()
-    with pytest.raises(InvalidInputError, match="filter"):
-        store.delete(filter={"year": 2020})
+    for slip in ({"where": {"year": 2020}}, {"filter": {}}, {"filter": None}):
+        with pytest.raises(InvalidInputError, match="filter"):
+            store.delete(**slip)
     store.delete([])
     assert len(store.index) == 5
     store.delete()
@@ -148,3 +150,19 @@ def test_a_search_ignores_the_options_of_other_searches_but_never_a_condition(ma
     ]
     with pytest.raises(InvalidInputError, match="`filter`, not as `where`"):
         retriever.invoke("0", where={"year": 2020})
+
+
+@pytest.mark.parametrize("filterable", [None, ["year"]])
+def test_delete_takes_a_filter_alone_or_with_ids(make_store, filterable):
+    store = make_store(filterable=filterable)
+    store.delete(filter={"year": {"$gte": 2024}})
+    store.delete(["a", "b", "unknown"], filter={"year": {"$gte": 2021}})
+    store.delete(filter=lambda document: document.page_content == "12")
+    assert sorted(store.index) == ["a", "d"]
+
+
+def test_metadata_keeps_its_times_and_nested_fields(make_store):
+    store, now = make_store(), datetime.now()
+    document = Document("5", id="x", metadata={"last_accessed_at": now, "origin": {"file": "a.md"}})
+    store.add_documents([document])
+    assert store.similarity_search("0", filter={"last_accessed_at": {"$lte": now}, "origin.file": "a.md"}) == [document]

@@ -98,6 +98,9 @@ def search(index: lshstore.Index, points: Any, radius: Any) -> None:
         index.query_many(form, 1, threads=2)
         index.query_many(form, exact=True, threads=1)
     _if_it_can(index.nearest, point)
+    index.query_arrays(points[:3], 3, exclude=some, threads=1)
+    index.similar(some[-1], 3, points=True)
+    list(index.items({"n": {"$contains": "1"}}, offset=1))
 
 
 def join(index: lshstore.Index, radius: Any) -> None:
@@ -159,7 +162,7 @@ def use_shards(path: Path) -> None:
     from lshstore.distributed import merging  # here, so that the rest can be used without Dask
 
     with lshstore.open(path) as index:
-        merging.merged([merging.joined([index.query(index.get(0).point)])] * 2, 1, 3)
+        merging.merged_replies([merging.reply_of([index.query(index.get(0).point)])] * 2, 1, 3)
 
 
 COMMAND_LINES = """

@@ -4,6 +4,7 @@ A key is the field's number (1 byte), the value's kind (1), the value so that it
 a block of rows (4). Its value lists the rows in the block (2 bytes each, ascending).
 """
 
+import math
 import struct
 from collections import defaultdict
 from itertools import takewhile
@@ -20,53 +21,64 @@ from lshstore.storage.btree.ranges import mark_between
 from lshstore.storage.layout import FIELD_BLOCK_BITS, FIELDS
 from lshstore.storage.write_set import Reader, WriteSet
 
-# A value that a key cannot hold exactly is filed under this kind, and its row's payload is read instead.
-_UNLISTED = b"\xff"
-_SEVERAL = b"\xfe"  # a row with more than one value in the field is filed under this kind too
-_LONGEST = 400
+# Kinds that stand for no value.
+_PRESENT = b"\xfd"  # the field is there, with nothing to compare: a dict, an empty list or NaN. Not in format 1.
+_SEVERAL = b"\xfe"  # the row is under more than one of the field's other keys
+_UNLISTED = b"\xff"  # a key cannot hold the value, so the row's payload is read instead
+
+_ROUNDED = b"\1"  # follows the nearest float64 to a number that is none, such as Decimal("0.1"). Not in format 1.
+_LONGEST = 400  # bytes of a text in a key, which LMDB limits to 511
 _FLOAT = struct.Struct(">d")
 _SIGN = 1 << 63
 
-
-def _raw(value: Value) -> bytes:
-    raw: bytes = value[1].encode(errors=TEXT_ERRORS) if value[0] == filters.TEXT else value[1]
-    return raw
+Range = tuple[bytes, bytes]  # the keys from the first up to the second, less their field's number
 
 
-def _sortable(value: Value) -> bytes:
-    """A kind, and bytes that sort as the value does. No listed value lies between it and what they stand for."""
+def _sortable(value: Value) -> tuple[bytes, bool]:
+    """A kind, and bytes that sort as the value does; and whether they are exact. If not, no exact ones are nearer."""
     kind, content = value
     if kind == filters.NUMBER:
-        number = content if isinstance(content, float) or content.bit_length() < 1024 else np.inf * (content > 0 or -1)
-        bits = int.from_bytes(_FLOAT.pack(number + 0.0))  # adding makes -0.0 into 0.0
-        raw = (bits ^ (2 * _SIGN - 1 if bits >= _SIGN else _SIGN)).to_bytes(8)
+        try:
+            number = float(content) + 0.0  # adding makes -0.0 into 0.0
+        except OverflowError:
+            number = math.inf if content > 0 else -math.inf
+        bits = int.from_bytes(_FLOAT.pack(number))
+        raw, exact = (bits ^ (2 * _SIGN - 1 if bits >= _SIGN else _SIGN)).to_bytes(8), number == content
+    elif kind in (filters.TEXT, filters.BYTES):
+        whole = content.encode(errors=TEXT_ERRORS) if kind == filters.TEXT else content
+        exact = len(raw := whole[:_LONGEST].split(b"\0")[0]) == len(whole)
+    elif kind < filters.NUMBER:
+        raw, exact = bytes([bool(content)]), True
     else:
-        raw = bytes([bool(content)]) if kind < filters.NUMBER else _raw(value)[:_LONGEST].split(b"\0")[0]
-    return bytes([kind]) + raw
+        raw, exact = content.to_bytes(16) if kind == filters.IDENTIFIER else (content + _SIGN).to_bytes(8), True
+    return b"%c%b" % (kind, raw), exact
 
 
-def _listed(value: Value) -> bytes:
-    kind, content = value
-    if kind == filters.NUMBER:
-        exact = content == content if isinstance(content, float) else abs(content) <= 2**53
-    else:
-        exact = kind < filters.NUMBER or (len(raw := _raw(value)) <= _LONGEST and b"\0" not in raw)
-    return _sortable(value) if exact else _UNLISTED
+def _listed(value: Value, format: int) -> bytes:
+    (kind, content), (raw, exact) = value, _sortable(value)
+    if kind != filters.NUMBER:
+        return raw if exact else _UNLISTED
+    if format == 1:
+        return raw if exact and (isinstance(content, float) or abs(content) <= 2**53) else _UNLISTED
+    return raw if exact else raw + _ROUNDED if content == content else _PRESENT
 
 
-def entries(fields: list[str], rows: Array, payloads: list[Any]) -> dict[bytes, list[int]]:
+def entries(fields: list[str], rows: Array, payloads: list[Any], format: int) -> dict[bytes, list[int]]:
     """The keys that ascending rows belong under, each with those rows' places in its block."""
     found = defaultdict(list)
     for number, field in enumerate(fields):
         for row, payload in zip(rows.tolist(), payloads, strict=True):
-            values = {_listed(value) for value in filters.values_of(payload, field)}
-            for listed in values | {_SEVERAL} if len(values) > 1 else values:
+            there = filters.found_at(payload, field, paths=format > 1)
+            keys = {_listed(value, format) for value in filters.values_in(there)}
+            if len(keys) > 1 or (there and not keys and format > 1):
+                keys.add(_SEVERAL if keys else _PRESENT)
+            for listed in keys:
                 found[number, listed, row >> FIELD_BLOCK_BITS].append(row % (1 << FIELD_BLOCK_BITS))
     return {b"%c%b\0%b" % (n, listed, block.to_bytes(4)): places for (n, listed, block), places in found.items()}
 
 
 def update(writes: WriteSet, fields: list[str], rows: Array, payloads: list[Any], present: bool) -> None:
-    for key, places in entries(fields, rows, payloads).items():
+    for key, places in entries(fields, rows, payloads, writes.state.format).items():
         if (old := writes.get(FIELDS, key)) or not present:
             before = set(_places(old or b"").tolist())
             places = sorted(before.union(places) if present else before.difference(places))
@@ -79,46 +91,78 @@ def _places(value: bytes) -> Array:
     return np.frombuffer(value, "<u2")
 
 
-def _mark(reader: Reader, start: bytes, stop: bytes, mask: Array) -> None:
-    """Set the rows under the keys from `start` up to `stop`."""
-    if not (isinstance(reader, WriteSet) and (FIELDS in reader.changes or FIELDS in reader.cleared)):
-        mark_between(reader.view(), start, stop, mask)
-        return
-    for key, value in takewhile(lambda item: item[0] < stop, reader.items(FIELDS, start)):
-        rows = _places(value) + np.int64(int.from_bytes(key[-4:]) << FIELD_BLOCK_BITS)
-        if rows.max(initial=0) >= len(mask):
-            raise damaged()
-        mask[rows] = True
+def can_answer(reader: Reader, fields: list[str], test: Test) -> bool:
+    """Format 1 knows neither paths, nor which fields are merely there."""
+    return test.field in fields and (reader.state.format > 1 or not ("." in test.field or test.operator == "$exists"))
 
 
-def matching(reader: Reader, number: int, test: Test) -> tuple[Array, Array]:
-    """A mask of the rows that the index shows to have a value that `test` accepts; those whose payloads must tell."""
-    field = bytes([number])
-    sure, unsure = np.zeros((2, reader.state.rows), bool)
-    _mark(reader, field + _UNLISTED, field + _UNLISTED + b"\1", unsure)
-    for value in [test.bound] if test.bound else test.choices:
-        edge = field + _sortable(value)
-        if _listed(value) == _UNLISTED:  # the closest listed value may be on either side of it
-            _mark(reader, edge + b"\0", edge + b"\1", unsure)
-        elif test.accepts(value):
-            _mark(reader, edge + b"\0", edge + b"\1", sure)
-        if test.bound and value[1] == value[1]:
-            below, above = (field + bytes([value[0]]), edge + b"\0"), (edge + b"\1", field + bytes([value[0] + 1]))
-            _mark(reader, *(above if test.order.startswith("$g") else below), sure)
-    return sure, np.flatnonzero(unsure)
+def no_bits(reader: Reader) -> Array:
+    """A bit for each row, laid out as in a `RowBitmap`, with none set."""
+    return np.zeros((reader.state.rows + 63) // 64 * 8, np.uint8)
 
 
-def between(reader: Reader, number: int, low: Test, high: Test) -> tuple[Array, Array] | None:
-    """`matching` for a lower and an upper bound together, which reads only the keys between them.
+def _marked(reader: Reader, number: int, ranges: list[Range], part: bytes = b"") -> tuple[Array, bool]:
+    """The bits of the rows under the keys in `ranges` whose value contains `part`; and whether there are any."""
+    bits, field, count = no_bits(reader), b"%c" % number, 0
+    changed = isinstance(reader, WriteSet) and (FIELDS in reader.changes or FIELDS in reader.cleared)
+    for start, stop in ranges:
+        if changed:
+            count += _mark_uncommitted(reader, field + start, field + stop, part, bits)
+        else:
+            count += mark_between(reader.view(), field + start, field + stop, part, bits)
+    return bits, count > 0
 
-    None if that will not do: each bound may be met by another of a row's values.
+
+def _mark_uncommitted(reader: Reader, start: bytes, stop: bytes, part: bytes, bits: Array) -> int:
+    """`mark_between` for a transaction that has changed the index of fields, which kernels cannot see."""
+    listed = takewhile(lambda item: item[0] < stop, reader.items(FIELDS, start))
+    blocks = [(int.from_bytes(key[-4:]), _places(value)) for key, value in listed if part in key[2:-5]]
+    if not blocks:
+        return 0
+    rows = np.concatenate([places + np.int64(block << FIELD_BLOCK_BITS) for block, places in blocks])
+    if rows.max(initial=0) >= reader.state.rows:
+        raise damaged()
+    np.bitwise_or.at(bits, rows >> 3, (1 << (rows & 7)).astype(np.uint8))
+    return len(rows)
+
+
+def _only(listed: bytes) -> Range:
+    return listed + b"\0", listed + b"\1"
+
+
+def has_lists(reader: Reader, number: int) -> bool:
+    """Whether some row has several values in the field, so that two bounds may each be met by another of them."""
+    memo = reader.memo
+    if (found := memo.get(("lists", number))) is None:
+        found = memo["lists", number] = _marked(reader, number, [_only(_SEVERAL)])[1]
+    return bool(found)
+
+
+def matching(reader: Reader, number: int, tests: tuple[Test, ...]) -> tuple[Array, Array | None]:
+    """The bits of the rows that pass, by the index; and of any for which it is unsure, and their payloads must decide.
+
+    `tests` is one test, or a lower and an upper bound of one kind on a field that has no lists.
     """
-    assert low.bound and high.bound
-    field, start, stop = bytes([number]), _listed(low.bound), _listed(high.bound)
-    sure, unsure = np.zeros((2, reader.state.rows), bool)
-    _mark(reader, field + _SEVERAL, field + _UNLISTED, unsure)
-    if start[0] != stop[0] or start == _UNLISTED or unsure.any():
-        return None
-    _mark(reader, field + _UNLISTED, field + _UNLISTED + b"\1", unsure)
-    _mark(reader, field + start + bytes([low.order == "$gt"]), field + stop + bytes([high.order == "$lte"]), sure)
-    return sure, np.flatnonzero(unsure)
+    name, operand = tests[0].operator, tests[0].operand
+    if name == "$exists":
+        return _marked(reader, number, [(b"", _only(_UNLISTED)[1])])[0], None
+    sure, unsure, part = [], [_only(_UNLISTED)], b""
+    if name == "$in":
+        for value in operand:
+            raw, exact = _sortable(value)
+            if exact:
+                sure.append(_only(raw))
+            elif value[0] == filters.NUMBER:
+                unsure.append(_only(raw + _ROUNDED))
+    else:
+        start, stop = b"%c" % operand[0], b"%c" % (operand[0] + 1)
+        part = operand[1].encode(errors=TEXT_ERRORS) if name == "$contains" else b""
+        for test in () if name == "$contains" else tests:
+            raw, exact = _sortable(test.operand)
+            edge = _only(raw)[test.operator in ("$gt", "$lte")]
+            start, stop = (edge, stop) if test.operator.startswith("$g") else (start, edge)
+            # Values that share the bound's key may lie on either side of it.
+            unsure += [_only(raw)] * (not exact) + [_only(raw + _ROUNDED)] * (operand[0] == filters.NUMBER)
+        sure += [(start, stop)] * (start < stop)
+    doubts, any_doubt = _marked(reader, number, unsure)
+    return _marked(reader, number, sure, part)[0], doubts if any_doubt else None
