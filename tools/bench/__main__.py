@@ -11,17 +11,18 @@ import tempfile
 import time
 from pathlib import Path
 
+from tools.bench import cases
 from tools.bench.options import Options
 from tools.bench.report import Report
-from tools.bench.suites import duplicates, exact, families, filters, radius, scale, startup, topk, writes
+from tools.bench.suites import duplicates, exact, families, filters, radius, recall, scale, startup, topk, writes
 from tools.bench.timing import BUILD_THREADS
 from tools.bench.vectors import METRICS
 
 SUITES = {
     module.__name__.rpartition(".")[2]: module
-    for module in (radius, families, topk, exact, writes, filters, duplicates, scale, startup)
+    for module in (radius, families, topk, recall, exact, writes, filters, duplicates, scale, startup)
 }
-TAKE_SETS = ("families", "topk", "writes", "filters")
+TAKE_SETS = ("families", "topk", "recall", "writes", "filters")
 
 
 def positive(text: str) -> int:
@@ -52,9 +53,10 @@ def parse() -> argparse.Namespace:
 
     if arguments.sets and arguments.suite not in TAKE_SETS:
         parser.error(f"{arguments.suite} has its own set; --sets is for {', '.join(TAKE_SETS)}")
-    files = [name for name in arguments.sets if name not in METRICS]
-    if missing := [name for name in files if not Path(name).is_file()]:
-        parser.error(f"{missing[0]} is neither a file nor one of {', '.join(METRICS)}")
+    known = cases.STORES if arguments.suite == "recall" else METRICS
+    files = [name for name in arguments.sets if name not in known]
+    if missing := [name for name in files if known is not METRICS or not Path(name).is_file()]:
+        parser.error(f"{missing[0]} is not {'a file or ' * (known is METRICS)}one of {', '.join(known)}")
     if not arguments.data.is_dir() and not (files and files == arguments.sets):
         parser.error(f"{arguments.data} is not a folder; make it with tools/bench/make_datasets.py")
     return arguments

@@ -3,7 +3,7 @@
 
     pip install numpy scipy opencv-python-headless safetensors 'tokenizers<1' wordllama
     apt-get update
-    python tools/bench/make_datasets.py OUT_DIR [fashion sift orb text passages]
+    python tools/bench/make_datasets.py OUT_DIR [fashion sift orb text wide passages foreign]
 
 Each vector set is a folder: base.npy, queries.npy (1,000 rows that are not in base) and
 kth.npy (the exact distance of each query's 1st to 100th neighbour).
@@ -12,6 +12,10 @@ kth.npy (the exact distance of each query's 1st to 100th neighbour).
     sift     1,000,000 x 128 float32, euclidean SIFT descriptors of desktop wallpapers
     orb      1,000,000 x 256 bits, hamming      ORB descriptors of the same pictures
     text     about 360,000 x 256 float32, cosine  GCIDE and WordNet, embedded by WordLlama
+    wide     100,000 x 768 float32, cosine      three consecutive entries of `text`, joined into one vector
+
+The set `foreign` holds queries for `text` that are unlike its entries, 1,000 of each kind, embedded by the same model:
+words.npy (single words of WordNet), code.npy (lines of Python's library) and questions.npy (from Debian's fortunes).
 
 The set `passages` is the same GCIDE and WordNet entries as text, one a line: base.txt,
 queries.txt (5,000 lines) and near.npy, a row (query, base line, Jaccard similarity) for each
@@ -20,8 +24,10 @@ pair at 0.5 or more. A line stands for the set of its lower-cased 5-character su
 
 import gzip
 import importlib.util
+import re
 import subprocess
 import sys
+import sysconfig
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -101,19 +107,44 @@ def dictionary_entries(out: Path) -> list[str]:
     return [entry for entry in entries if len(entry) >= 20]
 
 
-def text(out: Path) -> tuple[np.ndarray, np.ndarray]:
+def embed(texts: list[str]) -> np.ndarray:
     from safetensors.numpy import load_file
     from tokenizers import Tokenizer
 
     # Only its bundled weights are wanted, so it is found but not imported.
     spec = importlib.util.find_spec("wordllama")
     if spec is None or spec.origin is None:
-        sys.exit("The set `text` needs the package wordllama: pip install wordllama")
+        sys.exit("Embedding texts needs the package wordllama: pip install wordllama")
     model = Path(spec.origin).parent
     weights = next(iter(load_file(model / "weights" / "l2_supercat_256.safetensors").values())).astype(np.float32)
     tokenizer = Tokenizer.from_file(str(model / "tokenizers" / "l2_supercat_tokenizer_config.json"))
-    encoded = tokenizer.encode_batch(dictionary_entries(out), add_special_tokens=False)
-    return split(np.stack([weights[e.ids].mean(axis=0) for e in encoded]), 1_000_000)
+    encoded = tokenizer.encode_batch(texts, add_special_tokens=False)
+    return np.stack([weights[e.ids].mean(axis=0) for e in encoded])
+
+
+def text(out: Path) -> tuple[np.ndarray, np.ndarray]:
+    return split(embed(dictionary_entries(out)), 1_000_000)
+
+
+def wide(out: Path) -> tuple[np.ndarray, np.ndarray]:
+    parts = embed(dictionary_entries(out))
+    parts /= np.linalg.norm(parts, axis=1, keepdims=True)
+    return split(parts[: len(parts) // 3 * 3].reshape(-1, 3 * parts.shape[1]), 100_000)
+
+
+def write_foreign(out: Path, folder: Path) -> None:
+    nouns = (unpack(out, "wordnet-base") / "wordnet" / "index.noun").read_text()
+    library = "\n".join(file.read_text("utf-8") for file in sorted(Path(sysconfig.get_path("stdlib")).glob("*.py")))
+    sayings = sorted((unpack(out, "fortunes") / "games" / "fortunes").glob("*.u8"))
+    prose = " ".join(word for file in sayings for word in file.read_text("utf-8", "replace").split())
+    kinds = {
+        "words": re.findall(r"^[a-z]{3,}(?= )", nouns, re.MULTILINE),
+        "code": re.findall(r"^ *([a-z].{18,}[):])$", library, re.MULTILINE),
+        "questions": re.findall(r"\b(?:Who|What|When|Where|Why|How|Which|Is|Are|Do|Did|Can)\b[\w ,']{15,150}\?", prose),
+    }
+    for kind, texts in kinds.items():
+        chosen = np.random.default_rng(0).permutation(sorted(set(texts)))[:QUERIES]
+        np.save(folder / f"{kind}.npy", embed(chosen.tolist()))
 
 
 def nearest_distances(base: np.ndarray, queries: np.ndarray, metric: str) -> np.ndarray:
@@ -178,14 +209,17 @@ VECTOR_SETS = {
     "sift": (sift, "euclidean"),
     "orb": (orb, "hamming"),
     "text": (text, "cosine"),
+    "wide": (wide, "cosine"),
 }
+# For each other set, what writes it, and the file that it writes last.
+OTHER_SETS = {"passages": (write_passages, "near.npy"), "foreign": (write_foreign, "questions.npy")}
 
 if __name__ == "__main__":
     if len(sys.argv) < 2:
         sys.exit(__doc__)
     out = Path(sys.argv[1]).resolve()
-    for name in sys.argv[2:] or [*VECTOR_SETS, "passages"]:
-        write, last_file = (write_passages, "near.npy") if name == "passages" else (write_vectors, "kth.npy")
+    for name in sys.argv[2:] or [*VECTOR_SETS, *OTHER_SETS]:
+        write, last_file = OTHER_SETS.get(name, (write_vectors, "kth.npy"))
         if not (out / name / last_file).exists():
             (out / name).mkdir(parents=True, exist_ok=True)
             write(out, out / name)

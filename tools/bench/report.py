@@ -1,10 +1,11 @@
-"""The rows that a suite measures: printed as they come, and kept as JSON and as a Markdown table."""
+"""The rows that a suite measures: printed as they come, and kept as JSON and as Markdown for the docs."""
 
 import json
 import os
 import platform
 import statistics
-from collections.abc import Sequence
+import textwrap
+from collections.abc import Collection, Sequence
 from dataclasses import asdict, dataclass
 from importlib import metadata
 from pathlib import Path
@@ -65,6 +66,7 @@ class Report:
     def __init__(self, stem: Path, command: str) -> None:
         self.stem, self.command = stem, command
         self.rows: list[Row] = []
+        self.tables: list[str] = []
         self.remarks: list[str] = []
         self.details: dict[str, Any] = {}
         self._machine, self._versions = _machine(), _versions()
@@ -87,6 +89,12 @@ class Report:
         medians = float(statistics.median(ours)), float(statistics.median(peer))
         self._add(Row(measure, medians[0], peer_name, medians[1], float(median_ratio(ours, peer)), target, notes))
 
+    def table(self, columns: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
+        """Add a table of the suite's own shape: a name, then figures."""
+        self.tables.append(_markdown(columns, rows, range(1, len(columns))))
+        print(f"\n{self.tables[-1]}\n", flush=True)
+        self.save()
+
     def remark(self, sentence: str) -> None:
         self.remarks.append(sentence)
         print(sentence, flush=True)
@@ -101,13 +109,20 @@ class Report:
             "versions": self._versions,
             "remarks": self.remarks,
             "rows": [asdict(row) | {"met": row.met} for row in self.rows],
+            "tables": self.tables,
             "details": self.details,
         }
         self.path(".json").write_text(json.dumps(record, indent=1, ensure_ascii=False) + "\n", encoding="utf-8")
-        table = [COLUMNS, ("---", "--:", "--:", "--:", "--:", "---", "---"), *(row.cells() for row in self.rows)]
-        lines = [f"| {' | '.join(cells)} |" for cells in table]
+        self.path(".md").write_text(self.markdown(), encoding="utf-8")
+
+    def markdown(self) -> str:
+        """The figures and their method, for readers: without the targets, and without columns that are empty."""
+        cells = [dict(zip(COLUMNS, row.cells(), strict=True)) for row in self.rows]
+        columns = [name for name in COLUMNS if name not in ("target", "result") and any(row[name] for row in cells)]
+        figures = [i for i, name in enumerate(columns) if name not in ("measure", "notes")]
+        rows = [_markdown(columns, [[row[name] for name in columns] for row in cells], figures)] if cells else []
         footer = " ".join([*self.remarks, f"Measured by `{self.command}` on {self._machine}."])
-        self.path(".md").write_text("\n".join([*lines, "", footer, ""]), encoding="utf-8")
+        return "\n\n".join([*self.tables, *rows, textwrap.fill(footer, 120, break_on_hyphens=False)]) + "\n"
 
     def _add(self, row: Row) -> None:
         self.rows.append(row)
@@ -119,6 +134,11 @@ def number(value: float) -> str:
     return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
 
 
+def _markdown(columns: Sequence[str], rows: Sequence[Sequence[str]], figures: Collection[int]) -> str:
+    rule = ["--:" if i in figures else "---" for i in range(len(columns))]
+    return "\n".join(f"| {' | '.join(cells)} |" for cells in (columns, rule, *rows))
+
+
 def _print(cells: Sequence[str]) -> None:
     print("{:<68} {:>9}  {:<34} {:>8}  {:<9} {:<6}  {}".format(*cells).rstrip(), flush=True)
 
@@ -128,7 +148,10 @@ def _machine() -> str:
     models = (line.partition(":")[2].strip() for line in info if line.startswith("model name"))
     memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / 1e9
     cores = len(os.sched_getaffinity(0))
-    return f"{cores} cores of {next(models, platform.machine())}, {memory:.0f} GB, Python {platform.python_version()}"
+    flags = {flag for line in info if line.startswith("flags") for flag in line.split()}
+    simd = " with AVX-512" if "avx512f" in flags else " with AVX2" if "avx2" in flags else ""
+    model = next(models, platform.machine()) + simd
+    return f"{cores} cores of {model}, {memory:.0f} GB, Python {platform.python_version()}"
 
 
 def _versions() -> dict[str, str]:

@@ -13,7 +13,8 @@ from numpy.typing import NDArray
 Array = NDArray[Any]
 
 K = 10
-METRICS = {"fashion": "euclidean", "text": "cosine", "sift": "euclidean", "orb": "hamming"}
+DEPTH = 100  # how many true neighbours of a query are known
+METRICS = {"fashion": "euclidean", "text": "cosine", "sift": "euclidean", "orb": "hamming", "wide": "cosine"}
 HDF5_METRICS = {"euclidean": "euclidean", "angular": "cosine", "hamming": "hamming"}
 MAX_QUERIES = 1000
 
@@ -26,16 +27,16 @@ class VectorSet:
     metric: str
     base: Array
     queries: Array
-    known_kth: Array | None = None
+    known_truth: Array | None = None
 
     @property
     def dim(self) -> int:
         return int(self.base.shape[1]) * (8 if self.metric == "hamming" else 1)
 
     @cached_property
-    def kth(self) -> Array:
-        """The true distance of each query's K-th neighbour."""
-        return kth_distances(self.metric, self.base, self.queries) if self.known_kth is None else self.known_kth
+    def truth(self) -> Array:
+        """A row for each query: the true distances of its DEPTH nearest points, rising."""
+        return true_distances(self.metric, self.base, self.queries) if self.known_truth is None else self.known_truth
 
     @cached_property
     def fingerprint(self) -> str:
@@ -43,14 +44,15 @@ class VectorSet:
         sample = np.ascontiguousarray(self.base[:: max(1, len(self.base) // 1000)])
         return f"{self.name}-{len(self.base)}-{hashlib.sha256(sample.tobytes()).hexdigest()[:8]}"
 
-    def recall(self, answers: Iterable[Sequence[int] | Array], kth: Array | None = None) -> float:
-        """Recall@K of one answer a query. A hit counts if it is no farther than the true K-th, so ties are fair."""
+    def recall(self, answers: Iterable[Sequence[int] | Array], kth: Array | None = None, k: int = K) -> float:
+        """Recall@k of one answer a query. A hit counts if it is no farther than the true k-th, so ties are fair."""
         found = 0
-        for query, answer, bound in zip(self.queries, answers, self.kth if kth is None else kth, strict=True):
-            rows = np.unique(np.asarray(answer, np.int64).ravel()[:K])
+        bounds = self.truth[:, k - 1] if kth is None else kth
+        for query, answer, bound in zip(self.queries, answers, bounds, strict=True):
+            rows = np.unique(np.asarray(answer, np.int64).ravel()[:k])
             rows = rows[(rows >= 0) & (rows < len(self.base))]  # peers pad a short answer with -1 or 2**32 - 1
-            found += int((distances(self.metric, self.base[rows], query) <= bound * (1 + 1e-6) + 1e-9).sum())
-        return found / (K * len(self.queries))
+            found += int((distances(self.metric, self.base[rows], query) <= bound + 1e-6 * abs(bound) + 1e-9).sum())
+        return found / (k * len(self.queries))
 
 
 def load(data: Path, name: str, limit: int | None = None) -> VectorSet:
@@ -58,8 +60,8 @@ def load(data: Path, name: str, limit: int | None = None) -> VectorSet:
     if name not in METRICS:
         return _load_hdf5(Path(name), limit)
     base = np.load(data / name / "base.npy", mmap_mode="r")
-    kth = np.load(data / name / "kth.npy")[:, K - 1] if limit is None or limit >= len(base) else None
-    return VectorSet(name, METRICS[name], np.array(base[:limit]), np.load(data / name / "queries.npy"), kth)
+    truth = np.load(data / name / "kth.npy") if limit is None or limit >= len(base) else None
+    return VectorSet(name, METRICS[name], np.array(base[:limit]), np.load(data / name / "queries.npy"), truth)
 
 
 def _load_hdf5(path: Path, limit: int | None) -> VectorSet:
@@ -85,26 +87,34 @@ def distances(metric: str, points: Array, others: Array) -> Array:
     if metric == "hamming":
         return np.asarray(np.unpackbits(np.bitwise_xor(points, others), axis=-1).sum(axis=-1))
     points, others = points.astype(np.float64), others.astype(np.float64)
+    if metric == "dot":
+        return np.asarray(-(points * others).sum(axis=-1))
     if metric == "cosine":
         return np.asarray(1 - (unit(points) * unit(others)).sum(axis=-1))
     return np.asarray(np.linalg.norm(points - others, ord=1 if metric == "manhattan" else 2, axis=-1))
 
 
-def kth_distances(metric: str, base: Array, queries: Array, allowed: Callable[[slice], Array] | None = None) -> Array:
-    """The distance of each query's K-th neighbour, by brute force. `allowed` masks a run of rows for each query."""
+def true_distances(
+    metric: str, base: Array, queries: Array, allowed: Callable[[slice], Array] | None = None, depth: int = DEPTH
+) -> Array:
+    """The distances of each query's nearest points, by brute force. `allowed` masks a run of rows for each query."""
 
     def euclidean(points: Array) -> Array:
-        points = (np.unpackbits(points, axis=1) if metric == "hamming" else points).astype(np.float64)
-        return unit(points) if metric == "cosine" else points
+        if metric == "hamming":
+            return np.unpackbits(points, axis=1).astype(np.float32)  # which counts bits exactly
+        return unit(points.astype(np.float64)) if metric == "cosine" else points.astype(np.float64)
 
     asked = euclidean(queries)
-    best = np.full((len(queries), K), np.inf)
+    best = np.full((len(queries), depth), np.inf, asked.dtype)
     for start in range(0, len(base), 8192):
         rows = slice(start, start + 8192)
         block = euclidean(base[rows])
-        scores = np.einsum("ij,ij->i", block, block) - 2 * asked @ block.T
+        scores = -asked @ block.T if metric == "dot" else np.einsum("ij,ij->i", block, block) - 2 * asked @ block.T
         if allowed is not None:
             scores = np.where(allowed(rows), scores, np.inf)
-        best = np.partition(np.hstack([best, scores]), K - 1, axis=1)[:, :K]
-    squared = (best.max(axis=1) + np.einsum("ij,ij->i", asked, asked)).clip(0)
-    return np.asarray({"euclidean": np.sqrt(squared), "cosine": squared / 2, "hamming": squared.round()}[metric])
+        best = np.partition(np.hstack([best, scores]), depth - 1, axis=1)[:, :depth]
+    best = np.sort(best, axis=1).astype(np.float64)
+    if metric == "dot":
+        return best
+    squared = (best + np.einsum("ij,ij->i", asked, asked)[:, None]).clip(0)
+    return np.asarray({"euclidean": np.sqrt(squared), "cosine": squared / 2, "hamming": squared}[metric])

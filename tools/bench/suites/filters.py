@@ -11,7 +11,7 @@ from tools.bench import ours
 from tools.bench.options import Options
 from tools.bench.report import Report, Target
 from tools.bench.timing import Side, interleave, rate
-from tools.bench.vectors import Array, K, VectorSet, kth_distances
+from tools.bench.vectors import Array, K, VectorSet, true_distances
 
 # Each field, and how many values it takes.
 FIELDS = {"half": 2, "group": 100, "day": 1000}
@@ -74,7 +74,7 @@ def _try_case(
     # A hit that fails its filter is no hit, however near it is.
     answers = [np.array(search(request), np.int64) for request in requests]
     answers = [rows[allowed(rows)[i]] for i, rows in enumerate(answers)]
-    recall = vectors.recall(answers, kth_distances(vectors.metric, vectors.base, vectors.queries, allowed))
+    recall = vectors.recall(answers, true_distances(vectors.metric, vectors.base, vectors.queries, allowed, K)[:, -1])
 
     sides: dict[str, Side] = {"filtered": partial(rate, search, requests), "all": ours.top_k_pass(index, vectors)}
     rates, title = interleave(sides, options.rounds), f"{vectors.name}, {case.title}"
