@@ -16,7 +16,7 @@ from lshstore.storage.records import columns, fields, point_store
 from lshstore.storage.snapshot import Snapshot
 from lshstore.storage.write_set import Reader, WriteSet
 
-_MOST = 100
+_MOST = 100  # problems of each kind that are named
 
 
 def problems(reader: Reader) -> list[str]:

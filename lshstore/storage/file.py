@@ -17,6 +17,7 @@ from lshstore.errors import CorruptIndexError
 from lshstore.storage import layout
 from lshstore.storage.btree import open_checks
 from lshstore.storage.btree.pages import META_BYTES, Meta, Pages, damaged, empty_file, renumbered
+from lshstore.storage.btree.view import Page
 from lshstore.storage.layout import State
 from lshstore.storage.snapshot import Snapshot
 from lshstore.storage.system import forks, lock_file
@@ -86,7 +87,7 @@ class MappedFile:
             self.map_size: int = self.env.info()["map_size"]
             with self.env.begin(buffers=True) as txn:
                 open_checks.vet_contents(folder, locks.data, self.page_size)
-                self.base = self._find_base(txn.get(layout.FORMAT_KEY))
+                self.base: int = self._find_base(txn.get(layout.FORMAT_KEY))
             self._memory = memoryview((ctypes.c_ubyte * self.map_size).from_address(self.base)).cast("B")
         except BaseException:
             self.close()
@@ -128,7 +129,7 @@ class MappedFile:
 
         try:
             open_checks.vet_contents(self.folder, self._descriptor, self.page_size)
-            return audit.problems(self.latest(), self.pages(), self.base)
+            return audit.problems(self.latest(), self.pages(), Page(self.base))
         except CorruptIndexError as error:
             return [str(error)]
 
@@ -187,7 +188,7 @@ class MappedFile:
         if (guard := self._guard) is None:
             from lshstore.storage.btree.audit import Guard
 
-            guard = self._guard = Guard(self.latest(), self.pages(), self.base)
+            guard = self._guard = Guard(self.latest(), self.pages(), Page(self.base))
         state, opened = writes.state, {}
 
         def handle(name: bytes) -> Any:

@@ -12,18 +12,19 @@ from lshstore.storage import layout
 from lshstore.storage.btree import verify
 from lshstore.storage.btree.open_checks import RECORDS, free_pages
 from lshstore.storage.btree.pages import MAX_DEPTH, NAMED, NO_ROOT, Meta, Pages, Tree
+from lshstore.storage.btree.view import Page
 from lshstore.storage.write_set import WriteSet
 
 _CHECKED_WHOLE = 16 << 20  # a file this small takes a few milliseconds
-_LAST_KEY = b"\xff" * 17
+_LAST_KEY = b"\xff" * 17  # past every numbered key: appending edits the last page
 
 
-def problems(meta: Meta, pages: Pages, base: int, whole: bool = True) -> list[str]:
+def problems(meta: Meta, pages: Pages, base: Page, whole: bool = True) -> list[str]:
     """Every page is sound and has one use. Unless `whole`, the named databases are left out but for their roots."""
     return [f"LMDB's structure is damaged: {problem}." for problem in _problems(meta, pages, base, whole)]
 
 
-def _problems(meta: Meta, pages: Pages, base: int, whole: bool) -> Iterator[str]:
+def _problems(meta: Meta, pages: Pages, base: Page, whole: bool) -> Iterator[str]:
     used = np.zeros(min(meta.last_page + 1, pages.size // meta.page_size), bool)
     for name, tree, kind in (("the free list", meta.free, verify.FREE_LIST), ("the directory", meta.main, verify.MAIN)):
         if problem := _tree_problem(tree, kind, base, meta.page_size, used):
@@ -58,7 +59,7 @@ def _problems(meta: Meta, pages: Pages, base: int, whole: bool) -> Iterator[str]
         yield f"page {2 + used[2:].argmin()} is neither in use nor free"
 
 
-def _tree_problem(tree: Tree, kind: int, base: int, page_size: int, used: Array) -> str | None:
+def _tree_problem(tree: Tree, kind: int, base: Page, page_size: int, used: Array) -> str | None:
     counts = np.zeros(4, np.int64)
     if tree.root != NO_ROOT or tree.depth:
         fault, page = verify.tree_fault(base, page_size, tree.root, tree.depth, kind, used, counts)
@@ -80,7 +81,7 @@ class Guard:
     A small file is checked whole, once. In a large one, each page is checked when a write first comes near it.
     """
 
-    def __init__(self, meta: Meta, pages: Pages, base: int) -> None:
+    def __init__(self, meta: Meta, pages: Pages, base: Page) -> None:
         self._all_checked, self._base = pages.size <= _CHECKED_WHOLE, base
         self._seen = np.zeros(0, np.uint8)
         if found := problems(meta, pages, base, self._all_checked):

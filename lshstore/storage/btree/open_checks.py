@@ -18,7 +18,7 @@ from lshstore.storage.snapshot import read_state
 RECORDS = (layout.FORMAT_KEY, layout.SETTINGS_KEY, layout.STATE_KEY)
 
 _MAGIC_OF_1_0 = 24  # where LMDB 1.0 has its magic number
-_MOST_UNWRITTEN = 1 << 30
+_MOST_UNWRITTEN = 1 << 30  # bytes of freed pages past the end of a file; a meta that claims far more is damaged
 
 
 class _FilePages(Pages):

@@ -8,6 +8,7 @@ import numpy as np
 from lshstore.common.packed import Array
 from lshstore.native.jit import inline, inner, kernel
 from lshstore.native.memory import address, read
+from lshstore.storage.btree.lookup import child_of, key_of, node_at, node_count
 from lshstore.storage.btree.pages import (
     BIG,
     BRANCH,
@@ -16,42 +17,26 @@ from lshstore.storage.btree.pages import (
     NAMED,
     NODE_FLAGS,
     NODE_HEADER,
-    NODE_KEY_SIZE,
     OVERFLOW,
     PAGE_FLAGS,
     PAGE_LOWER,
     PAGE_UPPER,
 )
+from lshstore.storage.btree.view import Node, Page
 from lshstore.storage.layout import PAGE_HEADER
 
 PLAIN, MAIN, FREE_LIST = range(3)  # kinds of tree
 SOUND, OUTSIDE, MALFORMED, DISORDERED, SHARED = range(5)
 FAULTS = ("", "is not in the file", "is malformed", "has keys out of order", "is in use twice, or listed as free")
 
-_LONGEST_KEY = 511
+_LONGEST_KEY = 511  # as LMDB is built
+_ANY_OFFSET = 2**16 - 1
 
 
 @inline
-def _count(page: int) -> int:
-    count: int = (read(page + PAGE_LOWER, np.uint16) - PAGE_HEADER) >> 1
-    return count
-
-
-@inline
-def _node(page: int, i: int) -> int:
-    node: int = page + read(page + PAGE_HEADER + 2 * i, np.uint16)
-    return node
-
-
-@inline
-def _key(node: int) -> tuple[int, int]:
-    return node + NODE_HEADER, read(node + NODE_KEY_SIZE, np.uint16)
-
-
-@inline
-def _child(page: int, i: int) -> int:
-    number: int = read(_node(page, i), np.int64) & (2**48 - 1)
-    return number
+def _node(page: Page, i: int) -> Node:
+    """Wherever its offset says, which `_page_fault` checks."""
+    return node_at(page, i, _ANY_OFFSET)
 
 
 @inner
@@ -67,7 +52,7 @@ def _compare(a: tuple[int, int], b: tuple[int, int], kind: int) -> int:
 
 
 @inner
-def _page_fault(base: int, pages: int, size: int, number: int, leaf: bool, kind: int) -> int:
+def _page_fault(base: Page, pages: int, size: int, number: int, leaf: bool, kind: int) -> int:
     """A page is sound if its nodes are in order, and fill its end with no gap or overlap."""
     if not 2 <= number < pages:
         return OUTSIDE
@@ -78,21 +63,21 @@ def _page_fault(base: int, pages: int, size: int, number: int, leaf: bool, kind:
     if (lower | upper) & 1 or not PAGE_HEADER + (2 if leaf else 4) <= lower <= upper <= size:
         return MALFORMED
     lengths = np.zeros(size >> 1, np.uint16)
-    for i in range(_count(page)):
+    for i in range(node_count(page)):
         node = _node(page, i)
         if node & 1 or not page + upper <= node <= page + size - NODE_HEADER:
             return MALFORMED
-        flags, length = read(node + NODE_FLAGS, np.uint16), NODE_HEADER + _key(node)[1]
+        flags, length = read(node + NODE_FLAGS, np.uint16), NODE_HEADER + key_of(node)[1]
         if leaf:
             length += 8 if flags == BIG else read(node, np.uint32)
             if flags > (NAMED if kind == MAIN else BIG):
                 return MALFORMED
-        if node + length > page + size or _key(node)[1] > _LONGEST_KEY:
+        if node + length > page + size or key_of(node)[1] > _LONGEST_KEY:
             return MALFORMED
         lengths[(node - page) >> 1] = length + (length & 1)
-        if i > (0 if leaf else 1) and _compare(_key(_node(page, i - 1)), _key(node), kind) >= 0:
+        if i > (0 if leaf else 1) and _compare(key_of(_node(page, i - 1)), key_of(node), kind) >= 0:
             return DISORDERED
-    for _ in range(_count(page)):
+    for _ in range(node_count(page)):
         if upper >= size or not lengths[upper >> 1]:
             return MALFORMED
         upper += np.int64(lengths[upper >> 1])
@@ -100,21 +85,20 @@ def _page_fault(base: int, pages: int, size: int, number: int, leaf: bool, kind:
 
 
 @inner
-def _run(base: int, pages: int, size: int, node: int) -> tuple[int, int]:
+def _overflow_pages(base: Page, pages: int, size: int, node: Node) -> tuple[int, int]:
     """The first page of a BIG value, and how many it has: 0 if they are unsound."""
-    first = read(node + NODE_HEADER + _key(node)[1], np.int64)
+    first = read(node + NODE_HEADER + key_of(node)[1], np.int64)
     if not 2 <= first < pages:
         return first, 0
     page = base + first * size
     count = read(page + PAGE_LOWER, np.uint32)
     sound = read(page, np.int64) == first and read(page + PAGE_FLAGS, np.uint16) == OVERFLOW
-    return first, count if sound and PAGE_HEADER + read(node, np.uint32) <= count * size <= (
-        pages - first
-    ) * size else 0
+    fits = PAGE_HEADER + read(node, np.uint32) <= count * size <= (pages - first) * size
+    return first, count if sound and fits else 0
 
 
 @kernel
-def tree_fault(base: int, size: int, root: int, depth: int, kind: int, used: Array, counts: Array) -> tuple[int, int]:
+def tree_fault(base: Page, size: int, root: int, depth: int, kind: int, used: Array, counts: Array) -> tuple[int, int]:
     """The first fault and its page. Marks the tree's pages in `used`, and counts what a `Tree` does."""
     if not 1 <= depth <= MAX_DEPTH:
         return MALFORMED, root
@@ -132,14 +116,14 @@ def tree_fault(base: int, size: int, root: int, depth: int, kind: int, used: Arr
         counts[1 if leaf else 0] += 1
         if not leaf:
             path[level, 0], path[level, 1] = page, 0
-            number, level = _child(page, 0), level + 1
+            number, level = child_of(_node(page, 0)), level + 1
             continue
-        if last[0] and _compare(last, _key(_node(page, 0)), kind) >= (1 if separator else 0):
+        if last[0] and _compare(last, key_of(_node(page, 0)), kind) >= (1 if separator else 0):
             return DISORDERED, number
-        counts[3] += _count(page)
-        for i in range(_count(page)):
+        counts[3] += node_count(page)
+        for i in range(node_count(page)):
             if read(_node(page, i) + NODE_FLAGS, np.uint16) == BIG:
-                first, count = _run(base, len(used), size, _node(page, i))
+                first, count = _overflow_pages(base, len(used), size, _node(page, i))
                 if not count:
                     return MALFORMED, first
                 for part in range(first, first + count):
@@ -147,20 +131,20 @@ def tree_fault(base: int, size: int, root: int, depth: int, kind: int, used: Arr
                         return SHARED, part
                     used[part] = True
                 counts[2] += count
-        while level and path[level - 1, 1] + 1 == _count(path[level - 1, 0]):
+        while level and path[level - 1, 1] + 1 == node_count(path[level - 1, 0]):
             level -= 1
         if not level:
             return SOUND, 0
         path[level - 1, 1] += 1
         branch, taken = path[level - 1, 0], path[level - 1, 1]
-        last, separator = _key(_node(branch, taken)), True
-        if _compare(_key(_node(page, _count(page) - 1)), last, kind) >= 0:
+        last, separator = key_of(_node(branch, taken)), True
+        if _compare(key_of(_node(page, node_count(page) - 1)), last, kind) >= 0:
             return DISORDERED, number
-        number = _child(branch, taken)
+        number = child_of(_node(branch, taken))
 
 
 @inner
-def _vetted(base: int, size: int, number: int, leaf: bool, seen: Array) -> bool:
+def _vetted(base: Page, size: int, number: int, leaf: bool, seen: Array) -> bool:
     """`seen` remembers each sound page's kind. What LMDB later writes there is sound too."""
     if not 2 <= number < len(seen):
         return False
@@ -173,17 +157,18 @@ def _vetted(base: int, size: int, number: int, leaf: bool, seen: Array) -> bool:
 
 
 @inner
-def _edge_vetted(base: int, size: int, number: int, levels: int, right: bool, seen: Array) -> bool:
+def _edge_vetted(base: Page, size: int, number: int, levels: int, right: bool, seen: Array) -> bool:
     for level in range(levels):
         if not _vetted(base, size, number, level == levels - 1, seen):
             return False
         if level < levels - 1:
-            number = _child(base + number * size, _count(base + number * size) - 1 if right else 0)
+            page = base + number * size
+            number = child_of(_node(page, node_count(page) - 1 if right else 0))
     return True
 
 
 @kernel
-def paths_are_sound(base: int, size: int, paths: Array, keys: bytes, seen: Array) -> bool:
+def paths_are_sound(base: Page, size: int, paths: Array, keys: bytes, seen: Array) -> bool:
     """Whether LMDB can safely edit each key: the pages down to it, and their neighbours.
 
     A path is four numbers: its tree's root and depth, and its key's offset in `keys` and size.
@@ -194,19 +179,19 @@ def paths_are_sound(base: int, size: int, paths: Array, keys: bytes, seen: Array
             if not _vetted(base, size, number, not below, seen):
                 return False
             page = base + number * size
-            at, count = 0, _count(page)
+            at, count = 0, node_count(page)
             while count > 1:
                 half = count >> 1
-                at += half if _compare(_key(_node(page, at + half)), key, PLAIN) <= 0 else 0
+                at += half if _compare(key_of(_node(page, at + half)), key, PLAIN) <= 0 else 0
                 count -= half
             if not below:
                 node = _node(page, at)
-                if read(node + NODE_FLAGS, np.uint16) == BIG and not _run(base, len(seen), size, node)[1]:
+                if read(node + NODE_FLAGS, np.uint16) == BIG and not _overflow_pages(base, len(seen), size, node)[1]:
                     return False
                 break
-            for side in range(max(0, at - 1), min(_count(page), at + 2)):
+            for side in range(max(0, at - 1), min(node_count(page), at + 2)):
                 for right in (False, True):
-                    if side != at and not _edge_vetted(base, size, _child(page, side), below, right, seen):
+                    if side != at and not _edge_vetted(base, size, child_of(_node(page, side)), below, right, seen):
                         return False
-            number = _child(page, at)
+            number = child_of(_node(page, at))
     return True

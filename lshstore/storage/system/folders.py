@@ -20,7 +20,7 @@ from lshstore.storage.system.failures import translating
 from lshstore.storage.system.interrupts import guarded
 
 _PARTIAL = ".partial"
-_SMALL_SCRATCH = 24 << 20
+_SMALL_SCRATCH = 24 << 20  # as much as a long job keeps in memory between two commits
 
 
 @guarded
