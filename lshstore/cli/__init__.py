@@ -26,6 +26,7 @@ COMMANDS = (
     "compact",
     "rebuild",
     "backup",
+    "recover",
     "export",
     "plan",
 )

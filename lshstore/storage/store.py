@@ -40,13 +40,17 @@ class Transaction(NamedTuple):
     blocks: list[object]  # a token for its own block, then one for each nested block that is open
 
 
-def acquire(path: Path, sync: bool) -> "Store":
-    """The process's store for a folder. Each call is paired with one of `Store.release`."""
+def require_index(path: Path) -> None:
     if not os.path.isfile(path / layout.DATA_FILE):
         with translating(path), suppress(FileNotFoundError, NotADirectoryError):
             os.stat(path / layout.DATA_FILE)  # perhaps it is there, but out of reach
         what = "holds no index" if path.is_dir() else "is a file, not an index" if path.exists() else "does not exist"
         raise IndexNotFoundError(f"{path} {what}.")
+
+
+def acquire(path: Path, sync: bool) -> "Store":
+    """The process's store for a folder. Each call is paired with one of `Store.release`."""
+    require_index(path)
     with translating(path):
         path = path.resolve()  # a link may later be pointed elsewhere
         folder = os.stat(path)

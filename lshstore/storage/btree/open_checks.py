@@ -6,29 +6,20 @@ That is the two meta pages, the unnamed database, and that the file is all there
 import os
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from lshstore.common.packed import Array
 from lshstore.errors import CorruptIndexError, FormatVersionError, IndexNotFoundError
 from lshstore.storage import layout
-from lshstore.storage.btree.pages import BIG, INTEGER_KEYS, MAGIC, META_BYTES, NAMED, Meta, Pages, damaged
+from lshstore.storage.btree.pages import BIG, INTEGER_KEYS, MAGIC, META_BYTES, NAMED, FilePages, Meta, Pages, damaged
 from lshstore.storage.snapshot import read_state
 
 RECORDS = (layout.FORMAT_KEY, layout.SETTINGS_KEY, layout.STATE_KEY)
 
 _MAGIC_OF_1_0 = 24  # where LMDB 1.0 has its magic number
 _MOST_UNWRITTEN = 1 << 30  # bytes of freed pages past the end of a file; a meta that claims far more is damaged
-
-
-class _FilePages(Pages):
-    """Pages by system call, before the address of the map is known."""
-
-    def __init__(self, descriptor: int, page_size: int) -> None:
-        self._descriptor, self.page_size, self.size = descriptor, page_size, os.fstat(descriptor).st_size
-
-    def read(self, place: int, size: int) -> bytes:
-        return os.pread(self._descriptor, size, place)
 
 
 def _broken(folder: Path, cause: str) -> CorruptIndexError:
@@ -74,7 +65,7 @@ def vet_header(folder: Path, descriptor: int) -> int:
 def vet_contents(folder: Path, descriptor: int, page_size: int) -> None:
     """The caller has a transaction open, which keeps the pages of both metas in place while others write."""
     older, latest = metas(folder, descriptor, page_size)
-    pages = _FilePages(descriptor, page_size)
+    pages = FilePages(descriptor, page_size)
     if missing := max(0, latest.last_page + 1 - pages.size // page_size):
         # A sound file is short too if its last pages were freed before they were ever written.
         with suppress(CorruptIndexError):
@@ -116,12 +107,16 @@ def _stored_format(folder: Path, record: bytes | None) -> int:
         raise CorruptIndexError(f"{error} Or {folder} is not an lshstore index.") from None
     if not isinstance(found, list) or len(found) < 2 or found[0] != "lshstore":
         raise _foreign(folder)
-    if found[1] not in (1, layout.FORMAT_VERSION):
+    return known_format(found[1], f"The index at {folder}")
+
+
+def known_format(version: Any, subject: str) -> int:
+    if version not in (1, layout.FORMAT_VERSION):
         raise FormatVersionError(
-            f"The index at {folder} has format {found[1]}, but this release of lshstore reads "
+            f"{subject} has format {version}, but this release of lshstore reads "
             f"up to format {layout.FORMAT_VERSION}. Upgrade lshstore."
         )
-    return int(found[1])
+    return int(version)
 
 
 def free_pages(meta: Meta, pages: Pages) -> Array:

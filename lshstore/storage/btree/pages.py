@@ -4,6 +4,7 @@ Readers do this because a process can open a named database through LMDB only un
 kernel cannot call py-lmdb, and because LMDB trusts its file. lookup.py is the compiled twin of `Pages.get`.
 """
 
+import os
 import struct
 from bisect import bisect_left
 from collections.abc import Iterator
@@ -121,7 +122,7 @@ class Pages:
     def nodes(self, root: int, start: bytes = b"", depth: int = 0) -> Iterator[Node]:
         if root == NO_ROOT:
             return
-        page, flags, offsets = self._page(root)
+        page, flags, offsets = self.page(root)
         if depth > MAX_DEPTH or flags not in (BRANCH, LEAF):
             raise damaged()
 
@@ -131,21 +132,24 @@ class Pages:
         if flags == BRANCH:
             first = bisect_left(offsets, start + b"\0", 1, key=key) - 1 if start else 0  # the first key is implied
             for offset in offsets[first:]:
-                low, high, _ = _node(page, offset)
-                yield from self.nodes(low | high << 32, start, depth + 1)
+                yield from self.nodes(child(page, offset), start, depth + 1)
                 start = b""
             return
         for offset in offsets[bisect_left(offsets, start, key=key) if start else 0 :]:
-            size, node_flags, found = _node(page, offset)
-            at = offset + NODE_HEADER + len(found)
-            place = root * len(page) + at
-            if node_flags & BIG:
-                place = int.from_bytes(page[at : at + 8], "little") * len(page) + PAGE_HEADER
-            if at + (8 if node_flags & BIG else size) > len(page) or place + size > self.size:
-                raise damaged()
-            yield Node(found, node_flags, place, size)
+            yield self.leaf_node(root, page, offset)
 
-    def _page(self, number: int) -> tuple[bytes, int, tuple[int, ...]]:
+    def leaf_node(self, number: int, page: bytes, offset: int) -> Node:
+        size, flags, key = _node(page, offset)
+        at = offset + NODE_HEADER + len(key)
+        place = number * len(page) + at
+        if flags & BIG:
+            place = int.from_bytes(page[at : at + 8], "little") * len(page) + PAGE_HEADER
+        if at + (8 if flags & BIG else size) > len(page) or place + size > self.size:
+            raise damaged()
+        return Node(key, flags, place, size)
+
+    def page(self, number: int) -> tuple[bytes, int, tuple[int, ...]]:
+        """A branch's or a leaf's bytes, its flags, and its nodes' offsets."""
         if not 0 <= number < self.size // self.page_size:
             raise damaged()
         page = self.read(number * self.page_size, self.page_size)
@@ -154,6 +158,22 @@ class Pages:
         if own != number or count < 1 + (flags == BRANCH) or lower > len(page):
             raise damaged()
         return page, flags, struct.unpack_from(f"<{count}H", page, PAGE_HEADER)
+
+
+class FilePages(Pages):
+    """Pages by system call, where there is no map."""
+
+    def __init__(self, descriptor: int, page_size: int) -> None:
+        self._descriptor, self.page_size, self.size = descriptor, page_size, os.fstat(descriptor).st_size
+
+    def read(self, place: int, size: int) -> bytes:
+        return os.pread(self._descriptor, size, place)
+
+
+def child(page: bytes, offset: int) -> int:
+    """The number of the page that a branch's node leads to."""
+    low, high, _ = _node(page, offset)
+    return low | high << 32
 
 
 def _node(page: bytes, offset: int) -> tuple[int, int, bytes]:

@@ -86,10 +86,14 @@ def new_index(folder: Path) -> Iterator[Path]:
             with translating(folder):
                 sync(stage / DATA_FILE)
                 os.rename(stage / DATA_FILE, folder / DATA_FILE)
-                sync(folder)
-                for path in made or [folder]:
-                    with suppress(PermissionError):
-                        sync(path.parent)
+                try:
+                    sync(folder)
+                    for path in made or [folder]:
+                        with suppress(PermissionError):
+                            sync(path.parent)
+                except OSError:
+                    os.rename(folder / DATA_FILE, stage / DATA_FILE)  # a call that fails leaves no index
+                    raise
     except BaseException:
         if made:
             with suppress(OSError):
