@@ -7,17 +7,17 @@ from lshstore.engine import build
 from lshstore.index import handle_of
 from lshstore.storage.file import MappedFile
 from tests.durability.support import HASHED, contents, dies_at, points
-from tools import crash
+from tools.durability import kills
 
 
 @pytest.mark.parametrize(("kind", "rounds"), [("hashed", 24), ("adaptive", 8)])
 def test_a_killed_writer_loses_no_acknowledged_write_and_leaves_no_half_batch(tmp_path, kind, rounds):
-    assert crash.run(tmp_path, kind, rounds, seed=1).total() == rounds
+    assert kills.run(tmp_path, kind, rounds, seed=1).total() == rounds
 
 
 def test_the_rounds_notice_a_batch_that_is_not_atomic(tmp_path, monkeypatch):
-    trial = crash.Trial(tmp_path, "hashed", seed=0)
-    monkeypatch.setattr(crash, "_perform", lambda index, step: index.delete(next(iter(index))))
+    trial = kills.Trial(tmp_path, "hashed", seed=0)
+    monkeypatch.setattr(kills, "_perform", lambda index, step: index.delete(next(iter(index))))
     with pytest.raises(AssertionError, match="not as they were acknowledged"):
         trial.round("insert")
 

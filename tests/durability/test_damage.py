@@ -12,7 +12,7 @@ import lshstore
 from lshstore.cli import main
 from lshstore.engine import build
 from lshstore.storage import layout
-from tests.durability.harm import Specimen
+from tools.durability.damage import Specimen
 from tests.durability.support import contents, data_file, in_child, points
 
 
