@@ -9,7 +9,7 @@ from lshstore.cli import options, terminal
 def compact(index_path: str) -> None:
     """Return an index's free space to the file system.
 
-    Nothing else may have the index open meanwhile.
+    Others may go on reading it. Writers wait.
 
     \b
     Example:

@@ -190,7 +190,10 @@ class Salvage:
 
 
 def _keyed(nodes: Iterator[Node]) -> Iterator[tuple[int, int, Node]]:
-    return ((*_KEY.unpack(node.key), node) for node in nodes if len(node.key) == _KEY.size)
+    for node in nodes:
+        if len(node.key) == _KEY.size:
+            number, part = _KEY.unpack(node.key)
+            yield number, part, node
 
 
 def _varying(run: bytes) -> list[bytes]:
