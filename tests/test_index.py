@@ -168,7 +168,7 @@ def test_other_payloads_are_refused(index):
         2**64,
         1j,
         memoryview(b"abcd")[::2],
-        datetime.date.min,
+        datetime.time.min,
         np.timedelta64(1, "ns"),
         circular,
         nested(101),
