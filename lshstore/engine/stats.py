@@ -27,6 +27,7 @@ def statistics(reader: Reader, settings: Settings) -> dict[str, Any]:
     histogram = Counter(1 << (size.bit_length() - 1) for size in buckets if size)
     planned = [rung["family"] for rung in settings.rungs]
     outgrown = bool(planned and state.untended)  # the verdict of `reindex.has_outgrown`
+    gains_from_format_2 = state.format == 1 and settings.rotation is not None  # the adaptive family's search does
     return {
         "points": state.points,
         "metric": settings.metric,
@@ -51,7 +52,7 @@ def statistics(reader: Reader, settings: Settings) -> dict[str, Any]:
         "bucket_sizes": dict(sorted(histogram.items())),
         "bucket_sizes_sampled": sampled,
         "compact_helps": reclaimable > max(_WORTH_RECLAIMING, file_bytes / 5),
-        "rebuild_helps": outgrown or settings.is_plan_stale(state.points),
+        "rebuild_helps": outgrown or gains_from_format_2 or settings.is_plan_stale(state.points),
     }
 
 

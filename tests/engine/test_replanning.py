@@ -1,8 +1,12 @@
 """An index notices that its data has outgrown the plan of its tables."""
 
+import lzma
+from pathlib import Path
+
 import numpy as np
 import pytest
 
+import lshstore
 from lshstore.engine import reindex
 from lshstore.index import handle_of
 
@@ -74,3 +78,14 @@ def test_tables_for_top_k_follow_the_neighbours(make_index, rng):
     (index := make_index("manhattan")).insert_many(1e-3 * rng.normal(size=(4100, 3)))
     index.insert_many(points := 100 * rng.normal(size=(16_000, 3)))
     assert np.mean([index.query(point).stats.distances for point in points[:50]]) < 4000
+
+
+@pytest.mark.parametrize(("name", "helps"), [("cosine-adaptive", True), ("cosine-hyperplane", False)])
+def test_a_rebuild_helps_where_format_2_has_better_tables(tmp_path, name, helps):
+    stored = Path(__file__).parents[1] / "format1" / f"{name}.mdb.xz"
+    (tmp_path / "data.mdb").write_bytes(lzma.decompress(stored.read_bytes()))
+    with lshstore.open(tmp_path, sync=False) as index:
+        stats = index.stats()
+        assert stats["tables"] and stats["rebuild_helps"] == helps
+        index.rebuild()
+        assert not index.stats()["rebuild_helps"]
