@@ -37,6 +37,7 @@ def create(
     shingle: str | None = None,
     p: float | None = None,
     facets: Any = None,
+    places: Any = None,
     dtype: Any = None,
     seed: int | None = None,
     sync: bool = True,
@@ -45,7 +46,8 @@ def create(
     """Make the folder `path`, and return its empty index.
 
     Args:
-        metric: `cosine`, `euclidean`, `dot`, `hamming`, `jaccard`, `manhattan`, `minkowski`, `edit` or `norm`.
+        metric: `cosine`, `euclidean`, `dot`, `hamming`, `jaccard`, `manhattan`, `minkowski`, `edit`, `ulam`,
+            `transport` or `norm`.
         dim: The numbers or bits in a point. Left out, the first point tells.
         r: The radius to promise. Without it, the index serves top-k search and tunes itself.
         c: `near` may return a point up to c·r away.
@@ -61,6 +63,7 @@ def create(
         shingle: For `jaccard`: how a text is cut, `char:N` or `word:N`. `char:5` unless given.
         p: For `minkowski`: from 1 to 2.
         facets: For `norm`: a matrix whose rows a give the distance max |⟨a, x − y⟩|.
+        places: For `transport`: a matrix whose row i is where weight i lies.
         dtype: How vectors are stored: `float32` (the default), `float16` or `uint8`.
         seed: Makes the hash functions repeatable.
         sync: False lets a write return before it is on disk. A power cut may then damage the index.

@@ -1,6 +1,7 @@
 """How much lshstore takes. docs/promises.md states each of these."""
 
 MAX_DIM = 65_536
+MAX_PLACES = 1_024  # `dim` under transport, where one distance takes time about cubic in it
 MAX_ID_BYTES = 16_384
 MAX_PAYLOAD_BYTES = 64 << 20
 MAX_NESTING = 100

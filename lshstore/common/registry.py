@@ -22,6 +22,8 @@ METRICS: dict[str, tuple[str, ...]] = {
     "manhattan": ("p-stable",),
     "minkowski": ("p-stable",),
     "norm": (ADAPTIVE,),
+    "transport": ("p-stable",),
+    "ulam": ("minhash",),
 }
 
 _METRIC_CLASSES = {
@@ -34,6 +36,8 @@ _METRIC_CLASSES = {
     "manhattan": "lp.Manhattan",
     "minkowski": "lp.Minkowski",
     "norm": "norm.Norm",
+    "transport": "transport.Transport",
+    "ulam": "ulam.Ulam",
 }
 
 _RANDOM_FAMILY_CLASSES = {

@@ -17,7 +17,7 @@ from lshstore.errors import InvalidInputError
 DEFAULT_DELTA = 0.1
 DEFAULT_SIZE = 1_000_000
 # These say what a point is, so a rebuild cannot change them.
-POINT_OPTIONS = ("metric", "dim", "dtype", "shingle", "p", "facets")
+POINT_OPTIONS = ("metric", "dim", "dtype", "shingle", "p", "facets", "places")
 
 _DTYPES = ("float32", "float16", "uint8")
 _WITHOUT_DIM = ("edit", "jaccard")
@@ -51,7 +51,12 @@ class Settings:
     rungs: list[dict[str, Any]] = field(default_factory=list)
     rotation: dict[str, Any] | None = None  # the adaptive family's
     planned_from: int = 0  # how many points the plan saw, added to those that the plans before it saw
-    embedding: dict[str, Any] | None = None  # the norm's map into Euclidean space: see metrics/ellipsoid.py
+    embedding: dict[str, Any] | None = None  # under norm and transport: what their `embedding_of` gave
+
+    @property
+    def places(self) -> Array | None:
+        """An option that is kept in `embedding`, since format 1 has no field for it."""
+        return self.embedding.get("places") if self.embedding else None
 
     @property
     def family_name(self) -> str:
@@ -83,11 +88,11 @@ class Settings:
 
     def options(self) -> dict[str, Any]:
         """The arguments of `create` that ask for these settings."""
-        options = {f.name: getattr(self, f.name) for f in fields(self) if f.name in OPTIONS}
-        return options | {"facets": None if self.facets is None else self.facets.tolist()}
+        options = {name: getattr(self, name) for name in OPTIONS}
+        return {name: value.tolist() if isinstance(value, np.ndarray) else value for name, value in options.items()}
 
 
-OPTIONS = tuple(f.name for f in fields(Settings))[:-4]
+OPTIONS = (*(f.name for f in fields(Settings)[:-4]), "places")
 
 
 def whole(name: str, value: Any, least: int, most: int) -> int:
@@ -129,7 +134,8 @@ def checked(**given: Any) -> Settings:
         "filterable": _field_names,
         "shingle": _shingle,
         "p": lambda value: real("p", value, 1, 2, ends="[]"),
-        "facets": _facets,
+        "facets": lambda value: _matrix("facets", value, "facet"),
+        "places": _places,
         "dtype": _dtype,
         "seed": lambda value: whole("seed", value, 0, 2**64 - 1),
     }
@@ -138,25 +144,29 @@ def checked(**given: Any) -> Settings:
     if "facets" in values:
         values["embedding"] = registry.metric_class(metric).embedding_of(values["facets"])
     values.setdefault("seed", secrets.randbits(63))
+    if "places" in values:
+        values["embedding"] = registry.metric_class(metric).embedding_of(values.pop("places"), values["seed"])
     settings = Settings(**values)
     _check_tables(settings)
     return settings
 
 
 def _fit_metric(metric: str, values: dict[str, Any]) -> None:
-    for option, owner in (("shingle", "jaccard"), ("p", "minkowski"), ("facets", "norm")):
+    for option, owner in (("shingle", "jaccard"), ("p", "minkowski"), ("facets", "norm"), ("places", "transport")):
         if option in values and metric != owner:
             raise InvalidInputError(f"`{option}` belongs to the metric {owner}, not {metric}.")
         if option not in values and metric == owner and values.setdefault(option, _DEFAULTS.get(option)) is None:
             raise InvalidInputError(f"The metric {metric} needs `{option}`.")
     if metric in _WITHOUT_DIM and "dim" in values:
         raise InvalidInputError(f"Points under {metric} have no fixed length. Leave out `dim`.")
-    if metric not in (*_WITHOUT_DIM, "hamming"):
+    if metric not in (*_WITHOUT_DIM, "hamming", "ulam"):
         values.setdefault("dtype", "float32")
     elif "dtype" in values:
         raise InvalidInputError(f"`dtype` is for vectors, and points under {metric} are not. Leave it out.")
     if "facets" in values and values.setdefault("dim", values["facets"].shape[1]) != values["facets"].shape[1]:
         raise InvalidInputError(f"`facets` has {values['facets'].shape[1]} columns, but `dim` is {values['dim']}.")
+    if "places" in values and values.setdefault("dim", len(values["places"])) != len(values["places"]):
+        raise InvalidInputError(f"`places` has {len(values['places'])} rows, but `dim` is {values['dim']}.")
     if metric == "dot" and "r" in values:
         raise InvalidInputError("The metric dot has no radius. Leave out `r`, or use cosine.")
 
@@ -189,17 +199,27 @@ def _shingle(value: Any) -> str:
     return value
 
 
-def _facets(value: Any) -> Array:
+def _matrix(name: str, value: Any, row: str) -> Array:
     try:
-        facets = np.asarray(value.toarray() if hasattr(value, "toarray") else value)
-        facets = facets.astype(np.float64, order="C") if facets.dtype.kind in "biufO" else np.empty(0)
+        matrix = np.asarray(value.toarray() if hasattr(value, "toarray") else value)
+        matrix = matrix.astype(np.float64, order="C") if matrix.dtype.kind in "biufO" else np.empty(0)
     except (TypeError, ValueError, OverflowError):
-        facets = np.empty(0)
-    if facets.ndim != 2 or not facets.size or not np.isfinite(facets).all():
-        raise InvalidInputError("`facets` must be a matrix of finite numbers, with a row for each facet.")
-    if facets.nbytes > limits.MAX_PARAMETER_BYTES:
-        raise InvalidInputError(f"`facets` is over the limit of {limits.MAX_PARAMETER_BYTES >> 30} GiB.")
-    return facets
+        matrix = np.empty(0)
+    if matrix.ndim == 1 and name == "places":  # on a line
+        matrix = matrix[:, None]
+    if matrix.ndim != 2 or not matrix.size or not np.isfinite(matrix).all():
+        raise InvalidInputError(f"`{name}` must be a matrix of finite numbers, with a row for each {row}.")
+    if matrix.nbytes > limits.MAX_PARAMETER_BYTES:
+        raise InvalidInputError(f"`{name}` is over the limit of {limits.MAX_PARAMETER_BYTES >> 30} GiB.")
+    return matrix
+
+
+def _places(value: Any) -> Array:
+    if max((places := _matrix("places", value, "weight")).shape) > limits.MAX_PLACES:
+        raise InvalidInputError(
+            f"`places` has the shape {places.shape}, over the limit of {limits.MAX_PLACES:,} rows (`dim`) or columns."
+        )
+    return places
 
 
 def _dtype(value: Any) -> str:

@@ -15,9 +15,26 @@ from lshstore.native.jit import entry_point, inner, kernel
 from lshstore.native.memory import address, call, keep
 from lshstore.native.record import Address, Record
 
+# Rough times on one x86 core, for planning. Only their ratios to the planner's other costs matter.
+_FETCH_NS = 40  # a cache miss, partly overlapped with others
+_BYTES_IN_NS = 12  # read from memory
+_SET_NS = 700  # a text of some hundred shingles
+
 
 class Function(Address):
     """Compiled code, from `entry_point`."""
+
+
+class Point(Address):
+    """A point's bytes, as `Metric.encode` made them."""
+
+
+class Prepared(Address):
+    """A query, as its metric has laid it out for measuring."""
+
+
+class Parameters(Address):
+    """What `Metric.parameters` returned."""
 
 
 class Space(Record):
@@ -27,7 +44,7 @@ class Space(Record):
     prepare: Function
     # (prepared, point, size, bound): exact, except that past `bound` it may be any larger number.
     distance: Function
-    parameters: Address
+    parameters: Parameters
 
 
 Block = Array | list[Any]  # some points, as the user gave them
@@ -46,12 +63,13 @@ class Metric(ABC):
     inner_product: ClassVar[bool] = False
     binary: ClassVar[bool] = False  # points are packed bits, and their vectors 0s and 1s
 
-    prepare: ClassVar[Callable[[Address, Address, int, Address], float]]
-    distance: ClassVar[Callable[[Address, Address, int, float], float]]
+    prepare: ClassVar[Callable[[Parameters, Point, int, Prepared], float]]
+    distance: ClassVar[Callable[[Prepared, Point, int, float], float]]
 
     def __init__(self, settings: Settings) -> None:
         self.name = settings.metric
         self.dim = settings.dim or 0
+        self.hashed_dim = self.dim  # the length of its `vectors`
         self.width = 0  # bytes in a stored point; 0 where that varies
 
     @classmethod
@@ -68,7 +86,7 @@ class Metric(ABC):
         """A stored point as `get` returns it."""
 
     @abstractmethod
-    def parameters(self) -> Array:
+    def parameters(self) -> Array | Record:
         """What `prepare` reads."""
 
     def query(self, point: Any) -> bytes:
@@ -108,7 +126,7 @@ class Metric(ABC):
 
     def measure_ns(self) -> float:
         """About how long fetching a point and measuring it takes, for planning."""
-        return 40 + self.width / 12 if self.width else 700
+        return _FETCH_NS + self.width / _BYTES_IN_NS if self.width else _SET_NS
 
     @once
     def space(self) -> Space:

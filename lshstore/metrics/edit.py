@@ -16,6 +16,7 @@ from lshstore.native.sorting import sort
 
 _PADDING = 0x110000  # no code point
 _CODE_BITS = 21
+_WORD_NS = 80  # about what fetching and measuring a word takes
 
 
 @kernel
@@ -108,4 +109,4 @@ class Edit(Metric):
         return 1.0
 
     def measure_ns(self) -> float:
-        return 80
+        return _WORD_NS

@@ -7,7 +7,7 @@ import numpy as np
 from lshstore.common.packed import Array, Packed
 from lshstore.common.settings import Settings
 from lshstore.errors import bad_row
-from lshstore.metrics.base import Block, Metric, each
+from lshstore.metrics.base import Block, Metric, Parameters, Point, Prepared, each
 from lshstore.metrics.vectors import as_numbers, is_array, is_matrix
 from lshstore.native.memory import copy, element, popcount
 
@@ -15,13 +15,13 @@ _UINT8 = np.dtype(np.uint8)
 _BYTES = bytes | bytearray | memoryview
 
 
-def _prepare(parameters: int, point: int, size: int, out: int) -> float:
+def _prepare(parameters: Parameters, point: Point, size: int, out: Prepared) -> float:
     if out:
         copy(out, point, size)
     return float(size)
 
 
-def _hamming(prepared: int, point: int, size: int, bound: float) -> float:
+def _hamming(prepared: Prepared, point: Point, size: int, bound: float) -> float:
     differing = 0
     for i in range(size >> 3):
         differing += popcount(element(prepared, np.int64, i) ^ element(point, np.int64, i))

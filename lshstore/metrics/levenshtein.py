@@ -6,6 +6,7 @@ A prepared query is int64s: its length, the masks of its first 64 code points, a
 
 import numpy as np
 
+from lshstore.metrics.base import Parameters, Point, Prepared
 from lshstore.native.jit import inline, inner
 from lshstore.native.memory import Pointer, address, keep, plus, pointer, read
 
@@ -21,13 +22,13 @@ _ROWS = 64
 
 
 @inline
-def length_of(point: int, size: int) -> int:
+def length_of(point: Point, size: int) -> int:
     """Never more than the bytes could hold, even if the record is damaged."""
     return min(read(point, np.uint32), size - HEADER) if size > HEADER else 0
 
 
 @inline
-def next_code(at: int, end: int) -> tuple[int, int]:
+def next_code(at: Point, end: Point) -> tuple[int, Point]:
     """The code point at an address, and the address after it."""
     code = read(at, np.uint8) if at < end else 0
     if code < 0x80:
@@ -40,7 +41,7 @@ def next_code(at: int, end: int) -> tuple[int, int]:
 
 
 @inner
-def _decode(point: int, size: int, out: Pointer) -> None:
+def _decode(point: Point, size: int, out: Pointer) -> None:
     at = point + HEADER
     for i in range(length_of(point, size)):
         out[i], at = next_code(at, point + size)
@@ -82,7 +83,7 @@ def _column(equal: int, up: int, down: int, above: int, last: int) -> tuple[int,
 
 
 @inner
-def _banded(ours: int, rows: int, theirs: Pointer, columns: int, band: int) -> int:
+def _banded(ours: Prepared, rows: int, theirs: Pointer, columns: int, band: int) -> int:
     """Exact if it is at most `band`, since no cheaper path leaves the band. Cells outside it are overestimated."""
     work, changes = np.empty(_MASKS_SIZE, np.int64), np.ones(columns, np.int8)
     masks, corner, first = pointer(address(work), np.int64), 0, 0
@@ -101,7 +102,7 @@ def _banded(ours: int, rows: int, theirs: Pointer, columns: int, band: int) -> i
 
 
 @inner
-def _long(query: int, rows: int, point: int, size: int, limit: int) -> int:
+def _long(query: Prepared, rows: int, point: Point, size: int, limit: int) -> int:
     """Doubling the band makes the cost the length times the distance, and not the square of the length."""
     columns, same = length_of(point, size), 0
     codes = np.empty(columns, np.int64)
@@ -120,7 +121,7 @@ def _long(query: int, rows: int, point: int, size: int, limit: int) -> int:
         band = min(2 * band, distance)
 
 
-def prepare(parameters: int, point: int, size: int, out: int) -> float:
+def prepare(parameters: Parameters, point: Point, size: int, out: Prepared) -> float:
     length = length_of(point, size)
     if out:
         pointer(out, np.int64)[0], codes = length, pointer(out + 8 * _TEXT, np.int64)
@@ -129,7 +130,7 @@ def prepare(parameters: int, point: int, size: int, out: int) -> float:
     return 8.0 * (_TEXT + length)
 
 
-def levenshtein(prepared: int, point: int, size: int, bound: float) -> float:
+def levenshtein(prepared: Prepared, point: Point, size: int, bound: float) -> float:
     rows, columns = pointer(prepared, np.int64)[0], length_of(point, size)
     if abs(rows - columns) > bound or rows == 0:
         return float(abs(rows - columns))

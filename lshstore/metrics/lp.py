@@ -2,11 +2,12 @@
 
 import math
 
-import numpy as np
-
 from lshstore.common.settings import Settings
-from lshstore.metrics.vectors import EXTRA, VectorMetric, summed
-from lshstore.native.memory import pointer
+from lshstore.metrics.base import Point, Prepared
+from lshstore.metrics.vectors import Header, VectorMetric, summed
+from lshstore.native.record_types import at
+
+_POWER_NS = 8  # about what one call of `pow` takes
 
 
 @summed
@@ -24,23 +25,22 @@ def _powers(a: float, b: float, p: float) -> tuple[float, float]:
     return math.pow(abs(a - b), p), 0.0
 
 
-def _euclidean(prepared: int, point: int, size: int, bound: float) -> float:
+def _euclidean(prepared: Prepared, point: Point, size: int, bound: float) -> float:
     return math.sqrt(_squares(prepared, point)[0])
 
 
-def _manhattan(prepared: int, point: int, size: int, bound: float) -> float:
+def _manhattan(prepared: Prepared, point: Point, size: int, bound: float) -> float:
     return _absolutes(prepared, point)[0]
 
 
-def _minkowski(prepared: int, point: int, size: int, bound: float) -> float:
-    p = pointer(prepared, np.float64)[EXTRA]
+def _minkowski(prepared: Prepared, point: Point, size: int, bound: float) -> float:
+    p = at(Header, prepared).p
     least = math.sqrt(_squares(prepared, point)[0])  # ℓ2 is at most ℓp, and needs no powers
     return least if least > bound else math.pow(_powers(prepared, point)[0], 1 / p)
 
 
 class Euclidean(VectorMetric):
     distance = _euclidean
-    p = 2.0
 
 
 class Manhattan(VectorMetric):
@@ -53,7 +53,7 @@ class Minkowski(VectorMetric):
 
     def __init__(self, settings: Settings) -> None:
         super().__init__(settings)
-        self.p = self.extra = settings.p or 2.0
+        self.p = settings.p or 2.0
 
     def measure_ns(self) -> float:
-        return super().measure_ns() + 8 * self.dim
+        return super().measure_ns() + _POWER_NS * self.dim

@@ -5,37 +5,32 @@ import numpy as np
 from lshstore.common.packed import Array, Packed
 from lshstore.common.settings import Settings
 from lshstore.errors import CorruptIndexError
+from lshstore.metrics.base import Parameters, Point, Prepared
 from lshstore.metrics.ellipsoid import embedding_of
-from lshstore.metrics.vectors import COORDINATES, DIM, EXTRA, ITEM_SIZE, VectorMetric, coordinate, prepare_vector
-from lshstore.native.jit import inner, summing
-from lshstore.native.memory import Pointer, pointer
+from lshstore.metrics.vectors import Header, VectorMetric, coordinate, coordinates, inner_product, prepare_vector
+from lshstore.native.jit import inner
+from lshstore.native.memory import pointer
 from lshstore.native.projections import project
+from lshstore.native.record import Record
+from lshstore.native.record_types import at
 
-_FACETS = 4  # the parameter that holds their address, as an int64. EXTRA is their number.
+_PRODUCTS_IN_NS = 16  # roughly, given that most points are ruled out before the last facet
 _prepare_vector = inner(prepare_vector)
 
 
-def _prepare(parameters: int, point: int, size: int, out: int) -> float:
+def _prepare(parameters: Parameters, point: Point, size: int, out: Prepared) -> float:
     """As for any vector, with room after it for a difference."""
-    return _prepare_vector(parameters, point, size, out) + 8 * float(pointer(parameters, np.float64)[DIM])
+    return _prepare_vector(parameters, point, size, out) + 8 * at(Header, parameters).dim
 
 
-@summing
-def _product(facet: Pointer, difference: Pointer, dim: int) -> float:
-    total = 0.0
-    for i in range(dim):
-        total += facet[i] * difference[i]
-    return total
-
-
-def _norm(prepared: int, point: int, size: int, bound: float) -> float:
-    header, query = pointer(prepared, np.float64), pointer(prepared + 8 * COORDINATES, np.float64)
-    dim, item_size, facets = int(header[DIM]), int(header[ITEM_SIZE]), pointer(prepared, np.int64)[_FACETS]
-    difference, largest = pointer(prepared + 8 * (COORDINATES + dim), np.float64), 0.0
+def _norm(prepared: Prepared, point: Point, size: int, bound: float) -> float:
+    header, query = at(Header, prepared), coordinates(prepared)
+    dim, item_size, largest = header.dim, header.item_size, 0.0
+    difference = coordinates(prepared + 8 * dim)
     for i in range(dim):  # first, so that points far from the origin lose nothing
         difference[i] = query[i] - coordinate(point, item_size, i)
-    for facet in range(int(header[EXTRA])):
-        largest = max(largest, abs(_product(pointer(facets + 8 * dim * facet, np.float64), difference, dim)))
+    for i in range(header.facet_count):
+        largest = max(largest, abs(inner_product(pointer(header.facets + 8 * dim * i, np.float64), difference, dim)))
         if largest > bound:
             break
     return largest
@@ -53,12 +48,9 @@ class Norm(VectorMetric):
             raise CorruptIndexError("The index is damaged: its settings lack the norm's facets or their map.")
         self._facets, self._map = settings.facets, settings.embedding["map"]
         self._reach: float = settings.embedding["reach"]
-        self.extra = len(self._facets)
 
-    def parameters(self) -> Array:
-        parameters = super().parameters()
-        parameters.view(np.int64)[_FACETS] = self._facets.ctypes.data
-        return parameters
+    def parameters(self) -> Record:
+        return Header(dim=self.dim, item_size=self.dtype.itemsize, facets=self._facets, facet_count=len(self._facets))
 
     def vectors(self, points: Packed) -> Array:
         return project(super().vectors(points), self._map).astype(np.float32)
@@ -70,4 +62,4 @@ class Norm(VectorMetric):
         return self._reach, 2.0
 
     def measure_ns(self) -> float:
-        return super().measure_ns() + self._facets.size / 16
+        return super().measure_ns() + self._facets.size / _PRODUCTS_IN_NS

@@ -8,13 +8,23 @@ import numpy as np
 from lshstore.common.packed import Array, Packed
 from lshstore.common.settings import Settings
 from lshstore.errors import bad_row
-from lshstore.metrics.base import Block, Metric
+from lshstore.metrics.base import Block, Metric, Parameters, Point, Prepared
 from lshstore.native.jit import inline, kernel, summing
-from lshstore.native.memory import address, bits_float, copy, element, pointer
+from lshstore.native.memory import CACHE_LINE, Pointer, address, bits_float, copy, element, pointer
+from lshstore.native.record import Address, Record
+from lshstore.native.record_types import at, size_of
 
-# Parameters, as float64s. A prepared query is these, then its coordinates.
-DIM, ITEM_SIZE, EXTRA, SQUARED_NORM = range(4)
-COORDINATES = 8
+
+class Header(Record):
+    """A vector metric's parameters. A prepared query is a copy of them and, one cache line on, its float64s."""
+
+    dim: int
+    item_size: int  # of a stored coordinate
+    squared_norm: float  # the query's
+    p: float  # minkowski's
+    facets: Address  # norm's, as rows of float64s
+    facet_count: int
+
 
 _FLOAT32 = np.dtype("<f4")
 _FLOAT64 = np.dtype("<f8")
@@ -29,56 +39,61 @@ def _half(bits: int) -> float:
 
 
 @inline
-def coordinate(point: int, item_size: int, i: int) -> float:
+def coordinate(point: Point, item_size: int, i: int) -> float:
     if item_size == 4:
         return np.float64(element(point, np.float32, i))
     return np.float64(_half(element(point, np.uint16, i)) if item_size == 2 else element(point, np.uint8, i))
 
 
-def prepare_vector(parameters: int, point: int, size: int, out: int) -> float:
-    dim = int(pointer(parameters, np.float64)[DIM])
+@inline
+def coordinates(prepared: Prepared) -> Pointer:
+    return pointer(prepared + CACHE_LINE, np.float64)
+
+
+def prepare_vector(parameters: Parameters, point: Point, size: int, out: Prepared) -> float:
+    dim = at(Header, parameters).dim
     if out:
-        copy(out, parameters, 8 * COORDINATES)
-        query = pointer(out, np.float64)
+        copy(out, parameters, size_of(Header))
+        query = coordinates(out)
         if size == 4 * dim:
             for i in range(dim):
-                query[COORDINATES + i] = coordinate(point, 4, i)
+                query[i] = coordinate(point, 4, i)
         else:
             for i in range(dim):
-                query[COORDINATES + i] = coordinate(point, size // dim, i)
-        query[SQUARED_NORM] = _squared_norm(out + 8 * COORDINATES, dim)
-    return 8.0 * (COORDINATES + dim)
+                query[i] = coordinate(point, size // dim, i)
+        at(Header, out).squared_norm = inner_product(query, query, dim)
+    return CACHE_LINE + 8.0 * dim
 
 
 @summing
-def _squared_norm(place: int, dim: int) -> float:
-    numbers, total = pointer(place, np.float64), 0.0
-    for i in range(dim):
-        total += numbers[i] * numbers[i]
+def inner_product(first: Pointer, second: Pointer, count: int) -> float:
+    total = 0.0
+    for i in range(count):
+        total += first[i] * second[i]
     return total
 
 
-def summed(term: Term) -> Callable[[int, int], tuple[float, float]]:
-    """A compiled loop that adds up `term(query's coordinate, point's, EXTRA)`, which gives two numbers.
+def summed(term: Term) -> Callable[[Prepared, Point], tuple[float, float]]:
+    """A compiled loop that adds up `term(query's coordinate, point's, p)`, which gives two numbers.
 
     It works in float64, so nothing that float32 holds can overflow or cancel. Memory is the bottleneck anyway.
     """
     step = summing(term)
 
-    def total(prepared: int, point: int) -> tuple[float, float]:
-        header, query = pointer(prepared, np.float64), pointer(prepared + 8 * COORDINATES, np.float64)
-        dim, extra, first, second = int(header[DIM]), header[EXTRA], 0.0, 0.0
-        if header[ITEM_SIZE] == 4:  # a loop for each type, so that each vectorises
+    def total(prepared: Prepared, point: Point) -> tuple[float, float]:
+        header, query = at(Header, prepared), coordinates(prepared)
+        dim, p, first, second = header.dim, header.p, 0.0, 0.0
+        if header.item_size == 4:  # a loop for each type, so that each vectorises
             for i in range(dim):
-                a, b = step(query[i], coordinate(point, 4, i), extra)
+                a, b = step(query[i], coordinate(point, 4, i), p)
                 first, second = first + a, second + b
-        elif header[ITEM_SIZE] == 2:
+        elif header.item_size == 2:
             for i in range(dim):
-                a, b = step(query[i], coordinate(point, 2, i), extra)
+                a, b = step(query[i], coordinate(point, 2, i), p)
                 first, second = first + a, second + b
         else:
             for i in range(dim):
-                a, b = step(query[i], coordinate(point, 1, i), extra)
+                a, b = step(query[i], coordinate(point, 1, i), p)
                 first, second = first + a, second + b
         return first, second
 
@@ -129,16 +144,16 @@ def is_matrix(block: Block) -> bool:
 
 class VectorMetric(Metric):
     prepare = prepare_vector
+    p = 2.0  # its `vectors` are hashed as points of ℓp
 
     def __init__(self, settings: Settings) -> None:
         super().__init__(settings)
         self.dtype = np.dtype(settings.dtype)
         self.width = self.dim * self.dtype.itemsize
-        self.extra = 0.0
         self._shape = (self.dim,)
 
-    def parameters(self) -> Array:
-        return np.array([self.dim, self.dtype.itemsize, self.extra, 0, 0, 0, 0, 0], np.float64)
+    def parameters(self) -> Record:
+        return Header(dim=self.dim, item_size=self.dtype.itemsize, p=self.p)
 
     @classmethod
     def dim_of(cls, block: Block) -> int:
@@ -163,7 +178,7 @@ class VectorMetric(Metric):
     def encode(self, block: Block, first: int = 0, stored: bool = True) -> Packed:
         if type(block) is list and len(block) == 1 and self.dtype == _FLOAT32 and (one := self._plain(block[0])):
             return Packed.of_one(one)
-        given = self._matrix(block, first)
+        given = self.matrix(block, first)
         dtype = self.dtype if stored else _FLOAT32
         with np.errstate(all="ignore"):
             rows = given.astype(dtype, order="C", copy=stored)
@@ -177,7 +192,8 @@ class VectorMetric(Metric):
             raise bad_row(first + row, f"is a zero vector{rounded}, which has no direction, and so no cosine")
         return Packed.of_matrix(rows)
 
-    def _matrix(self, block: Block, first: int) -> Array:
+    def matrix(self, block: Block, first: int) -> Array:
+        """The points as rows of `dim` numbers, in the type that they came in."""
         if is_matrix(block) and len(block[0]) == self.dim:
             return np.asarray(block)
         rows = []

@@ -10,7 +10,7 @@ from lshstore.lsh.families import universal
 from lshstore.lsh.families.ball_lattice import LATTICES
 from lshstore.lsh.families.cross_polytope import CrossPolytope
 from lshstore.lsh.families.dense_balls import Balls
-from lshstore.lsh.families.projections import project
+from lshstore.native.projections import project
 from tests.lsh.sampling import tolerance
 from tools.theory.instances import CASES, SPACES, Space
 

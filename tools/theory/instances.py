@@ -107,3 +107,16 @@ def share_met(family: Family, query: Any, point: Any, adjacent: bool = False) ->
     probes = np.r_[family.probes(asked), family.adjacent_probes(asked)] if adjacent else family.probes(asked)
     filed = family.buckets(family.metric.encode([point]))[0] | np.arange(family.tables) << BITS
     return float(np.isin(filed, probes).mean())
+
+
+def moved_items(rng: np.random.Generator, rankings: Array, moves: int) -> Array:
+    """Each ranking after that many moves of a random item to a random place."""
+    moved, dim = rankings.tolist(), rankings.shape[1]
+    for items in moved:
+        for source, target in rng.integers(dim, size=(moves, 2)).tolist():
+            items.insert(target, items.pop(source))
+    return np.array(moved)
+
+
+def top_norm(vectors: Array, top: int) -> Array:
+    return np.asarray(np.sort(abs(vectors), axis=1)[:, -top:].sum(axis=1))

@@ -11,12 +11,12 @@ from typing import Self
 import numpy as np
 
 from lshstore.common.packed import Array, Packed
-from lshstore.lsh.families.base import Family, multiples
-from lshstore.lsh.families.projections import project, projection_ns
+from lshstore.lsh.families.base import Family, multiples, projection_ns
 from lshstore.metrics.base import Metric
 from lshstore.native.checksum import mix
 from lshstore.native.jit import inline, kernel
 from lshstore.native.memory import address, keep, pointer
+from lshstore.native.projections import project
 
 DIMENSION = 8
 LATTICES = 32  # one point in 12,000 is in none of them. Those share a code, which only adds collisions.

@@ -26,6 +26,11 @@ def multiples(length: float, factors: Iterable[float]) -> list[float]:
     return sorted({min(max(float(length * factor), 1e-60), 1e100) for factor in factors})
 
 
+def projection_ns(dim: int, count: Array) -> Array:
+    """About how long that many inner products take, on one x86 core."""
+    return (2 + 0.08 * dim) * count
+
+
 class Family(ABC):
     """At first it is a design, which states probabilities; `draw` gives one that hashes.
 

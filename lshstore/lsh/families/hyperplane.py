@@ -3,8 +3,8 @@
 import numpy as np
 
 from lshstore.common.packed import Array, Packed
-from lshstore.lsh.families.base import Family
-from lshstore.lsh.families.projections import project, projection_ns
+from lshstore.lsh.families.base import Family, projection_ns
+from lshstore.native.projections import project
 
 
 class Hyperplane(Family):

@@ -2,16 +2,17 @@
 
 import math
 from functools import cache
-from typing import Any, Self
+from typing import Self, cast
 
 import numpy as np
 
 from lshstore.common.packed import Array, Packed
-from lshstore.lsh.families.base import Family, multiples
-from lshstore.lsh.families.projections import project, projection_ns
+from lshstore.lsh.families.base import Family, multiples, projection_ns
 from lshstore.metrics.base import Metric
+from lshstore.metrics.vectors import VectorMetric
 from lshstore.native.jit import kernel
 from lshstore.native.memory import shift_right
+from lshstore.native.projections import project
 
 _WIDTHS = (1, 1.5, 2, 3, 4, 6, 8, 12, 16, 32)  # as multiples of r
 _LOG_RATIOS = np.linspace(-12, 18, 601)  # ln(w / x)
@@ -73,8 +74,7 @@ class PStable(Family):
 
     @property
     def _p(self) -> float:
-        metric: Any = self.metric
-        return float(metric.p)
+        return cast(VectorMetric, self.metric).p
 
     @property
     def headroom(self) -> float:
@@ -100,13 +100,13 @@ class PStable(Family):
         return np.asarray(np.maximum(shares, 0))
 
     def table_ns(self, hashes: Array) -> Array:
-        return projection_ns(self.metric.dim, hashes)
+        return projection_ns(self.metric.hashed_dim, hashes)
 
     def hash_bytes(self) -> int:
-        return 4 * self.metric.dim + 8
+        return 4 * self.metric.hashed_dim + 8
 
     def _draw(self, rng: np.random.Generator, tables: int, hashes: int) -> dict[str, Array]:
-        directions = self._scale * _stable(rng, self._p, (self.metric.dim, tables * hashes))
+        directions = self._scale * _stable(rng, self._p, (self.metric.hashed_dim, tables * hashes))
         offsets = rng.uniform(0, self.parameters["width"], tables * hashes)
         return {"directions": directions.astype(np.float32), "offsets": offsets}
 
