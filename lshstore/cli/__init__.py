@@ -10,6 +10,7 @@ from typing import Any
 import click
 
 from lshstore import __version__
+from lshstore.common.systems import require_posix
 from lshstore.errors import LSHStoreError
 from lshstore.files.escapes import printable
 
@@ -47,6 +48,7 @@ class _Commands(click.Group):
     def invoke(self, ctx: click.Context) -> Any:
         """Whatever goes wrong outside the program ends as one line, not a traceback."""
         try:
+            require_posix()
             result = super().invoke(ctx)
             sys.stdout.flush()
         except KeyboardInterrupt:
