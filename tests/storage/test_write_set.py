@@ -102,3 +102,37 @@ def test_addresses_kept_across_commits_lead_to_the_current_values(store, rng):
             put(writes, np.sort(rng.choice(rows, 3, replace=False)))
         kept = store.read(lambda snapshot: np.count_nonzero(snapshot.memo["addresses"]))
         assert 0 < kept < 40, turn
+
+
+@pytest.mark.parametrize("committed", [False, True])
+def test_taking_keys_from_the_front_one_by_one_is_about_linear(store, monkeypatch, committed):
+    """As a batch that reuses free rows does. It counts the keys that are hashed or compared."""
+    steps = 0
+
+    class Key(int):
+        def __hash__(self):
+            nonlocal steps
+            steps += 1
+            return int.__hash__(self)
+
+        def __lt__(self, other):
+            nonlocal steps
+            steps += 1
+            return int.__lt__(self, other)
+
+    def work(count):
+        with suppress(Undo), store.write(store, sync=False) as writes:
+            for key in range(0 if committed else count):
+                writes.put(BLOBS, Key(key), b"value")
+            before = steps
+            for key in range(count):
+                assert next(writes.items(BLOBS)) == (key, b"value")
+                writes.put(BLOBS, Key(key), None)
+            raise Undo
+        return steps - before
+
+    with store.write(store, sync=False) as writes:
+        for key in range(2000 if committed else 0):
+            writes.put(BLOBS, key, b"value")
+    monkeypatch.setattr("lshstore.storage.layout.key_number", lambda _, key: Key(int.from_bytes(key)))
+    assert work(2000) < 16 * work(200)
