@@ -85,9 +85,8 @@ def _link_problems(reader: Reader) -> Iterator[str]:
     if _count(reader, layout.IDS) + _count(reader, layout.NAMES) != linked:
         yield "The index lists ids that no point has."
     free_rows = np.flatnonzero(free)
-    if not np.array_equal(
-        np.concatenate([free_rows[:0], *(rows for _, rows in point_store.free_rows(reader))]), free_rows
-    ):
+    listed = np.concatenate([free_rows[:0], *(rows for _, rows in point_store.free_rows(reader))])
+    if not np.array_equal(listed, free_rows) or any(key % 2**layout.PART_BITS for key, _ in reader.items(layout.FREE)):
         yield "The list of free rows is wrong."
     elif not _blank(reader, free_rows):
         yield "A free row still holds a point."

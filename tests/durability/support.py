@@ -1,22 +1,19 @@
 """Child processes, and small indexes whose contents are known."""
 
-import faulthandler
 import multiprocessing
 import os
-import pickle
 import resource
 import signal
-import traceback
 from contextlib import contextmanager
 
 import numpy as np
 
 import lshstore
 from lshstore.common import progress
+from tools.durability.children import PATIENCE, Child
 
 DIM = 8
 HASHED = {"metric": "euclidean", "dim": DIM, "r": 1.0, "tables": 4, "hashes": 4, "seed": 0, "filterable": ["group"]}
-PATIENCE = 240  # seconds after which a wait counts as a hang; it allows for compiling
 
 
 def points(count, seed=0):
@@ -27,10 +24,6 @@ def filled(path, count=300, **options):
     index = lshstore.create(path, **HASHED | {"sync": False} | options)
     index.insert_many(points(count), payloads=[{"group": i % 5} for i in range(count)])
     return index
-
-
-def contents(index):
-    return {item.id: (np.asarray(item.point).tobytes(), item.payload) for item in index.get_many(list(index))}
 
 
 def data_file(path):
@@ -45,47 +38,6 @@ def limited(kind, amount):
         yield
     finally:
         resource.setrlimit(kind, before)
-
-
-class Child:
-    """`work(*arguments)` in a forked process, which starts with this one's kernels."""
-
-    def __init__(self, work, *arguments):
-        reading, writing = os.pipe()
-        self.pid = os.fork()
-        if not self.pid:
-            try:
-                faulthandler.enable(2)
-                signal.signal(signal.SIGALRM, signal.SIG_DFL)
-                signal.alarm(PATIENCE)
-                try:
-                    outcome = True, work(*arguments)
-                except BaseException:
-                    outcome = False, traceback.format_exc()
-                with open(writing, "wb") as pipe:
-                    pickle.dump(outcome, pipe)
-            finally:
-                os._exit(0)
-        os.close(writing)
-        self._reading = reading
-
-    def result(self):
-        with open(self._reading, "rb") as pipe:
-            said = pipe.read()
-        status = os.waitstatus_to_exitcode(os.waitpid(self.pid, 0)[1])
-        assert status >= 0, f"the child died of {signal.Signals(-status).name}"
-        ended_well, value = pickle.loads(said)
-        assert ended_well, value
-        return value
-
-    def kill(self):
-        os.kill(self.pid, signal.SIGKILL)
-        os.waitpid(self.pid, 0)
-        os.close(self._reading)
-
-
-def in_child(work, *arguments):
-    return Child(work, *arguments).result()
 
 
 class Gate:

@@ -9,7 +9,9 @@ from contextlib import suppress
 import pytest
 
 import lshstore
-from tests.durability.support import PATIENCE, Child, Gate, contents, dies_at, during, in_child, points
+from tests.durability.support import Gate, dies_at, during, points
+from tools.durability.children import PATIENCE, Child, in_child
+from tools.durability.model import contents
 
 
 def deleted_files_held(path):

@@ -6,20 +6,22 @@ import lshstore
 from lshstore.engine import build
 from lshstore.index import handle_of
 from lshstore.storage.file import MappedFile
-from tests.durability.support import HASHED, contents, dies_at, points
-from tools.durability import kills
+from tests.durability.support import HASHED, dies_at, points
+from tools.durability import kills, model
+from tools.durability.model import contents
 
 
-@pytest.mark.parametrize(("kind", "rounds"), [("hashed", 24), ("adaptive", 8)])
-def test_a_killed_writer_loses_no_acknowledged_write_and_leaves_no_half_batch(tmp_path, kind, rounds):
-    assert kills.run(tmp_path, kind, rounds, seed=1).total() == rounds
+def test_a_killed_writer_loses_no_acknowledged_write_and_leaves_no_half_batch(tmp_path):
+    tally = kills.run(tmp_path, 24, seed=1)
+    assert (tally.failures, tally.outcomes.total()) == ([], 24)
 
 
 def test_the_rounds_notice_a_batch_that_is_not_atomic(tmp_path, monkeypatch):
     trial = kills.Trial(tmp_path, "hashed", seed=0)
-    monkeypatch.setattr(kills, "_perform", lambda index, step: index.delete(next(iter(index))))
+    monkeypatch.setattr(model.Write, "perform", lambda _, index: index.delete(next(iter(index))))
     with pytest.raises(AssertionError, match="not as they were acknowledged"):
-        trial.round("insert")
+        for _ in range(20):  # a writer may die before it has done anything
+            trial.round("insert")
 
 
 def test_a_rebuild_killed_between_any_two_commits_leaves_the_old_tables(index, monkeypatch):

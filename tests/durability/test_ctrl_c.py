@@ -6,7 +6,9 @@ from contextlib import ExitStack
 import pytest
 
 import lshstore
-from tests.durability.support import Child, Gate, contents, filled, in_child, points
+from tests.durability.support import Gate, filled, points
+from tools.durability.children import Child, in_child
+from tools.durability.model import contents
 
 
 def interrupted(work, moment):

@@ -1,6 +1,7 @@
+import os
 import shutil
-import sys
-import warnings
+from concurrent.futures import ThreadPoolExecutor
+from itertools import repeat
 
 import lmdb
 import msgpack
@@ -11,41 +12,55 @@ from click.testing import CliRunner
 import lshstore
 from lshstore.cli import main
 from lshstore.engine import build
+from lshstore.index import handle_of
 from lshstore.storage import layout
+from lshstore.storage.btree import lookup
+from tests.durability.support import data_file, points
+from tools.durability import damage
+from tools.durability.children import in_child
 from tools.durability.damage import Specimen
-from tests.durability.support import contents, data_file, in_child, points
+from tools.durability.model import contents
 
 
 @pytest.fixture(scope="module")
 def specimen(tmp_path_factory):
-    return Specimen(tmp_path_factory.mktemp("specimen"), "vectors")
+    return Specimen(tmp_path_factory.mktemp("specimen"), "p-stable")
+
+
+@pytest.mark.parametrize(("kind", "files"), [("p-stable", 68), ("minhash", 17), ("adaptive", 12)])
+def test_no_damage_kills_the_process_leaks_an_error_or_changes_contents_unnoticed(tmp_path, kind, files):
+    tally = damage.run(tmp_path, files, seed=0, kinds=(kind,))
+    assert (tally.failures, tally.outcomes.total()) == ([], files)
+    assert tally.outcomes["harmless"] < files / 2
 
 
 @pytest.mark.parametrize(
-    ("kind", "large", "seeds"),
-    [
-        ("vectors", False, range(36)),
-        ("vectors", True, range(36, 96)),
-        ("texts", True, range(24)),
-        ("adaptive", True, range(12)),
-    ],
+    ("call", "sign"), [(os.abort, "SIGABRT"), (lambda: all(repeat(1)), "SIGPROF"), (lambda: bytearray(2**31), "Memory")]
 )
-def test_no_damage_kills_the_process_leaks_an_error_or_changes_contents_unnoticed(
-    tmp_path, monkeypatch, kind, large, seeds
-):
-    if large:  # writes then check only the pages that they come near
-        monkeypatch.setattr("lshstore.storage.btree.audit._CHECKED_WHOLE", 0)
-    specimen = Specimen(tmp_path, kind)
+def test_the_tool_notices_a_crash_a_hang_and_a_runaway(specimen, monkeypatch, call, sign):
+    monkeypatch.setattr(damage, "_MOST_SECONDS", 0.1)
+    monkeypatch.setattr(specimen, "endure", lambda seed: call())
+    assert sign in damage.endure_all(specimen, range(1)).failures[0]
 
-    def endure(seed):
-        print("seed", seed, file=sys.stderr, flush=True)
-        return specimen.endure(seed)
 
-    warnings.simplefilter("ignore")  # arithmetic on damaged numbers
-    endure(8)  # here, so that the kernels are loaded once
-    noticed, mended = map(sum, zip(*in_child(lambda: [endure(seed) for seed in seeds]), strict=True))
-    assert noticed > len(seeds) / 4
-    assert mended
+def test_damage_is_raised_by_the_call_that_met_it_and_by_no_other(specimen):
+    """One view serves every thread. The damaged call is still running while sound ones begin and end."""
+    content, start = bytearray(specimen.bytes), specimen.roots[layout.IDS] * specimen.page_size
+    content[start : start + specimen.page_size] = bytes(specimen.page_size)
+
+    def work(snapshot):
+        view, keys, rows = snapshot.view(), np.zeros((500_000, 1), np.int64), np.empty(500_000, np.int64)
+        sound = snapshot.get(layout.LABELS, 0)
+        with ThreadPoolExecutor(1) as pool:
+            for _ in range(5):
+                damaged = pool.submit(lookup.find_rows, view, layout.IDS, keys, rows)
+                while not damaged.done():
+                    assert snapshot.get(layout.LABELS, 0) == sound
+                assert isinstance(damaged.exception(), lshstore.CorruptIndexError)
+        assert snapshot.get(layout.LABELS, 0) == sound
+
+    with lshstore.open(specimen.copy(content)) as index:
+        handle_of(index).store.read(work)
 
 
 def flipped(specimen, place, bit=0):
@@ -136,7 +151,13 @@ def add_last(cursor):
     cursor.put((int.from_bytes(cursor.key()) + (1 << 32)).to_bytes(len(cursor.key())), cursor.value())
 
 
-@pytest.mark.parametrize("change", [drop_first, flip_first, add_last])
+def misname_last(cursor):
+    assert cursor.last()
+    key, value = cursor.item()
+    assert cursor.delete() and cursor.put((int.from_bytes(key) + 1).to_bytes(len(key)), value)
+
+
+@pytest.mark.parametrize("change", [misname_last, drop_first, flip_first, add_last])
 @pytest.mark.parametrize("name", [b"a.table1", b"a.fields", b"ids", b"names", b"free"])
 def test_rebuild_mends_all_that_the_points_imply(specimen, name, change):
     with lshstore.open(rewritten(specimen, change, name), sync=False) as index:

@@ -9,7 +9,9 @@ import pytest
 
 import lshstore
 from lshstore.engine import build
-from tests.durability.support import HASHED, contents, data_file, filled, in_child, limited, points
+from tests.durability.support import HASHED, data_file, filled, limited, points
+from tools.durability.children import in_child
+from tools.durability.model import contents
 
 WRITES = {
     "insert": lambda index: index.insert_many(points(5000, 1)),

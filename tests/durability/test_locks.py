@@ -15,7 +15,9 @@ import pytest
 import lshstore
 from lshstore.storage import layout
 from lshstore.storage.system import byte_locks
-from tests.durability.support import PATIENCE, Child, Gate, contents, data_file, during, in_child, points
+from tests.durability.support import Gate, data_file, during, points
+from tools.durability.children import PATIENCE, Child, in_child
+from tools.durability.model import contents
 
 needs_descriptor_locks = pytest.mark.skipif(not byte_locks.by_descriptor(), reason="this system has only POSIX locks")
 

@@ -11,7 +11,9 @@ import numpy as np
 import pytest
 
 import lshstore
-from tests.durability.support import HASHED, PATIENCE, Child, Gate, contents, data_file, filled, in_child, points
+from tests.durability.support import HASHED, Gate, data_file, filled, points
+from tools.durability.children import PATIENCE, Child, in_child
+from tools.durability.model import contents
 
 HOME = np.full(8, 50, np.float32)  # far from the other points
 

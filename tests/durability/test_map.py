@@ -8,7 +8,8 @@ import pytest
 
 import lshstore
 from lshstore.index import handle_of
-from tests.durability.support import data_file, in_child, limited, points
+from tests.durability.support import data_file, limited, points
+from tools.durability.children import in_child
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")

@@ -6,7 +6,9 @@ import numpy as np
 import pytest
 
 import lshstore
-from tests.durability.support import Child, Gate, contents, data_file, during, in_child, points
+from tests.durability.support import Gate, data_file, during, points
+from tools.durability.children import Child, in_child
+from tools.durability.model import contents
 
 HASHING = {"r": 1.0, "tables": 4, "hashes": 4}
 
