@@ -11,10 +11,12 @@ import numpy as np
 from lshstore.common.packed import Array, Packed
 from lshstore.native.checksum import crc32
 from lshstore.native.jit import inline, inner, kernel
-from lshstore.native.memory import address, copy, prefetch, read, write
+from lshstore.native.memory import Pointer, address, copy, keep, pointer, prefetch, read, write
 from lshstore.native.record import NULL
+from lshstore.native.record_types import local
 from lshstore.storage.btree.lookup import damage, gather, lookup, lookup_part, prefetch_lookup, reading
 from lshstore.storage.btree.pages import damaged
+from lshstore.storage.btree.paging import WHOLE, Request, add, announce_values, is_cold, send
 from lshstore.storage.btree.view import Value, View
 from lshstore.storage.layout import (
     BLOBS,
@@ -31,6 +33,8 @@ from lshstore.storage.snapshot import rows_in_run
 from lshstore.storage.write_set import Reader, WriteSet
 
 _ENDS = struct.Struct(f"<{RUN}H")
+_AHEAD_BYTES = 1 << 20  # that a scan reads between announcements
+_USUAL_RECORD = 256  # bytes, where the length varies
 
 
 @inner
@@ -91,6 +95,61 @@ def prefetch_label(view: View, row: int) -> None:
 
 
 @inner
+def announce_records(view: View, db: int, rows: Pointer, count: int, width: int, run_rows: int) -> None:
+    """Announce the pages of these rows' records: see btree/paging.py. `width` is 0 where their length varies."""
+    keys, runs, request = np.empty((count, 2), np.int64), 0, local(Request)
+    for i in range(count):
+        keys[runs, 0], keys[runs, 1] = db, _run_of(rows[i], run_rows) << PART_BITS
+        runs += not runs or keys[runs, 1] != keys[runs - 1, 1]
+    announce_values(view, keys, runs, 0 if width else RUN_HEADER)
+    spilled = 0
+    for i in range(count):
+        run, size = lookup_part(view, db, _run_of(rows[i], run_rows), 0)
+        if width:
+            add(view, request, run + rows[i] % run_rows * width, width)
+        elif size >= RUN_HEADER and read(run + 2 * (rows[i] % RUN), np.uint16) & SPILLED:
+            keys[spilled, 0], keys[spilled, 1] = BLOBS, rows[i] << PART_BITS | db
+            spilled += 1
+        else:
+            place, size = varying_record(view, db, rows[i])
+            add(view, request, place, size)
+    send(request)
+    announce_values(view, keys, spilled, WHOLE)
+
+
+@inline
+def expect_points(view: View, rows: Pointer, count: int) -> None:
+    """Say that these rows' points are read next. It costs a few nanoseconds while the index is in memory."""
+    if is_cold(count):
+        announce_records(view, POINTS, rows, count, view.width, view.run_rows)
+
+
+@inline
+def expect_labels(view: View, rows: Pointer, count: int) -> None:
+    if is_cold(count):
+        announce_records(view, LABELS, rows, count, 0, RUN)
+
+
+@inner
+def _announce_range(view: View, db: int, start: int, stop: int, width: int, run_rows: int) -> None:
+    rows = np.empty(max(0, stop - start), np.int64)
+    for i in range(len(rows)):
+        rows[i] = start + i
+    announce_records(view, db, pointer(address(rows), np.int64), len(rows), width, run_rows)
+    keep(rows)
+
+
+@inline
+def read_ahead(view: View, row: int, stop: int) -> int:
+    """For a scan of the points from `row` up to `stop`. Returns the row at which to call it again."""
+    size = view.width or _USUAL_RECORD
+    step = _AHEAD_BYTES // size + 1
+    if is_cold(min(step, stop - row) * size // view.page_size + 1):
+        _announce_range(view, POINTS, row, min(stop, row + 2 * step), view.width, view.run_rows)
+    return row + step
+
+
+@inner
 def label_is_sound(row: int, place: Value, size: int) -> bool:
     return size > LABEL_HEADER and crc32(place + 4, size - 4, row) == read(place, np.uint32)
 
@@ -98,6 +157,8 @@ def label_is_sound(row: int, place: Value, size: int) -> bool:
 @reading
 def _read(view: View, db: int, rows: Array, width: int, run_rows: int) -> tuple[Array, Array]:
     places, offsets = np.empty(len(rows), np.int64), np.empty(len(rows) + 1, np.int64)
+    if is_cold(len(rows)):
+        announce_records(view, db, pointer(address(rows), np.int64), len(rows), width, run_rows)
     for i in range(len(rows)):
         if width:
             places[i], offsets[i + 1] = fixed_record(view, db, rows[i], width, run_rows)
@@ -180,6 +241,8 @@ def _varying_run(writes: WriteSet, db: int, run: int, places: list[int], records
 @reading
 def _live_rows(view: View, start: int, stop: int) -> Array:
     rows, count = np.empty(stop - start, np.int64), 0
+    if is_cold(stop - start):
+        _announce_range(view, LABELS, start, stop, 0, RUN)
     for row in range(start, stop):
         rows[count] = row
         count += label_at(view, row)[1] > 0
@@ -212,6 +275,9 @@ def seal_labels(rows: Array, points: Packed, bodies: Packed) -> Packed:
 def faults(view: View, rows: Array, with_points: bool) -> Array:
     """For each row in use: 1 if its label fails its checksum, 2 if its point does, else 0."""
     found = np.zeros(len(rows), np.uint8)
+    expect_labels(view, pointer(address(rows), np.int64), len(rows))
+    if with_points:
+        expect_points(view, pointer(address(rows), np.int64), len(rows))
     for i in range(len(rows)):
         label, size = label_at(view, rows[i])
         if not label_is_sound(rows[i], label, size):
@@ -242,6 +308,7 @@ def id_size(label: Value, size: int) -> int:
 @reading
 def _label_parts(view: View, rows: Array, with_id: bool, with_payload: bool) -> tuple[Array, Array]:
     places, offsets = np.zeros(len(rows), np.int64), np.zeros(len(rows) + 1, np.int64)
+    expect_labels(view, pointer(address(rows), np.int64), len(rows))
     for i in range(len(rows)):
         label, size = label_at(view, rows[i])
         if size and not label_is_sound(rows[i], label, size):

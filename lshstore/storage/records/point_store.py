@@ -10,10 +10,12 @@ from lshstore.common.limits import MAX_POINTS
 from lshstore.common.packed import Array, Packed, runs_of
 from lshstore.common.payloads import TEXT_ERRORS, Id, unpack
 from lshstore.errors import CorruptIndexError, InvalidInputError
+from lshstore.storage.btree import paging
 from lshstore.storage.btree.pages import damaged
 from lshstore.storage.layout import FREE, IDS, LABELS, NAMES, PART_BITS, POINTS, RUN
 from lshstore.storage.records import columns
 from lshstore.storage.records.portions import portions
+from lshstore.storage.system.page_cache import PAGING
 from lshstore.storage.write_set import Reader, WriteSet
 
 _BLOCK_BYTES = 8 << 20
@@ -55,8 +57,16 @@ def linked_rows(reader: Reader, ids: list[Id]) -> Array:
         rows[[own[j] for j in right]] = guesses[right]
     for db, kind in ((IDS, int), (NAMES, str)):
         if reader.has(db) and (asked := [i for i in np.flatnonzero(rows < 0).tolist() if type(ids[i]) is kind]):
-            rows[asked] = reader.rows_of(db, [id_key(ids[i])[1] for i in asked])
+            keys = [id_key(ids[i])[1] for i in asked]
+            if PAGING.cold and len(keys) > 1:
+                _expect_links(reader, db, keys)
+            rows[asked] = reader.rows_of(db, keys)
     return rows
+
+
+def _expect_links(reader: Reader, db: int, keys: list[int]) -> None:
+    starts = sorted(key >> 64 for key in keys) if db == NAMES else sorted(keys)
+    paging.fetch_paths(reader.view(), np.array([(db, start) for start in starts], np.uint64).view(np.int64))
 
 
 def _unpacked(parts: Packed, count: int) -> list[Any]:
