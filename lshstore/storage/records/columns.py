@@ -12,6 +12,7 @@ from lshstore.common.packed import Array, Packed
 from lshstore.native.checksum import crc32
 from lshstore.native.jit import inline, inner, kernel
 from lshstore.native.memory import Pointer, address, copy, keep, pointer, prefetch, read, write
+from lshstore.native.msgpack import head
 from lshstore.native.record import NULL
 from lshstore.native.record_types import local
 from lshstore.storage.btree.lookup import damage, gather, lookup, lookup_part, prefetch_lookup, reading
@@ -292,17 +293,7 @@ def faults(view: View, rows: Array, with_points: bool) -> Array:
 @inner
 def id_size(label: Value, size: int) -> int:
     """The length of the msgpack id in a sound label, which the payload follows."""
-    place = label + LABEL_HEADER
-    tag, length = read(place, np.uint8), 1
-    if 0xA0 <= tag < 0xC0:
-        length += tag - 0xA0
-    elif 0xCC <= tag < 0xD4:
-        length += 1 << (tag & 3)
-    elif tag == 0xD9 and size >= LABEL_HEADER + 2:
-        length += 1 + read(place + 1, np.uint8)
-    elif tag == 0xDA and size >= LABEL_HEADER + 3:
-        length += 2 + 256 * read(place + 1, np.uint8) + read(place + 2, np.uint8)
-    return min(length, size - LABEL_HEADER)
+    return min(head(label + LABEL_HEADER)[0], size - LABEL_HEADER)
 
 
 @reading
