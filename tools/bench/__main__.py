@@ -22,6 +22,7 @@ SUITES = {
     module.__name__.rpartition(".")[2]: module
     for module in (radius, families, topk, recall, exact, writes, filters, duplicates, scale, startup)
 }
+DOCS = Path(__file__).parents[2] / "docs"
 TAKE_SETS = ("families", "topk", "recall", "writes", "filters")
 
 
@@ -44,6 +45,8 @@ def parse() -> argparse.Namespace:
     add("--sets", nargs="+", default=[], metavar="SET", help=f"{', '.join(METRICS)}, or an ann-benchmarks HDF5 file")
     add("--all-peers", action="store_true", help="topk: also SymphonyQG, RaBitQ IVF and ScaNN, where installed")
     add("--cache", type=Path, metavar="DIR", help="topk: keep the peers' indexes and build times here, and reuse them")
+    add("--cached-only", action="store_true", help="topk: build no peer, and race those that --cache holds")
+    add("--publish", action="store_true", help="also write the tables into their marked place under docs/")
     add("--limit", type=positive, metavar="N", help="use the first N points of a set, for a quick trial")
     add("--rounds", type=positive, default=5, metavar="N", help="timed turns of each side (default: 5)")
     add("--seeds", type=positive, default=3, metavar="N", help="radius, families: indexes built (default: 3)")
@@ -89,9 +92,12 @@ def main() -> None:
             given.seeds,
             given.cache,
             given.all_peers,
+            given.cached_only,
         )
         SUITES[given.suite].run(options, report)
     report.save()
+    if given.publish:
+        report.publish(DOCS)
     verdicts = [row.met for row in report.rows if row.target]
     elapsed = time.perf_counter() - start
     print(f"{verdicts.count(True)} of {len(verdicts)} targets met, in {elapsed:.0f} s. See {report.path('.md')}.")

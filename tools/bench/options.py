@@ -16,6 +16,7 @@ class Options:
     seeds: int
     cache: Path | None
     all_peers: bool
+    cached_only: bool = False
 
     def load(self, name: str) -> vectors.VectorSet:
         return vectors.load(self.data, name, self.limit)

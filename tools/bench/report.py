@@ -3,6 +3,8 @@
 import json
 import os
 import platform
+import re
+import shutil
 import statistics
 import textwrap
 from collections.abc import Collection, Sequence
@@ -90,7 +92,7 @@ class Report:
         self._add(Row(measure, medians[0], peer_name, medians[1], float(median_ratio(ours, peer)), target, notes))
 
     def table(self, columns: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
-        """Add a table of the suite's own shape: a name, then figures."""
+        """Add a table of the suite's own shape: a name, then figures. The docs then show it, and not the rows."""
         self.tables.append(_markdown(columns, rows, range(1, len(columns))))
         print(f"\n{self.tables[-1]}\n", flush=True)
         self.save()
@@ -120,9 +122,22 @@ class Report:
         cells = [dict(zip(COLUMNS, row.cells(), strict=True)) for row in self.rows]
         columns = [name for name in COLUMNS if name not in ("target", "result") and any(row[name] for row in cells)]
         figures = [i for i, name in enumerate(columns) if name not in ("measure", "notes")]
-        rows = [_markdown(columns, [[row[name] for name in columns] for row in cells], figures)] if cells else []
+        rows = [_markdown(columns, [[row[name] for name in columns] for row in cells], figures)]
         footer = " ".join([*self.remarks, f"Measured by `{self.command}` on {self._machine}."])
-        return "\n\n".join([*self.tables, *rows, textwrap.fill(footer, 120, break_on_hyphens=False)]) + "\n"
+        return "\n\n".join([*(self.tables or rows), textwrap.fill(footer, 120, break_on_hyphens=False)]) + "\n"
+
+    def publish(self, docs: Path) -> None:
+        """Replace what stands between `<!-- SUITE -->` and `<!-- /SUITE -->` in the docs, and the suite's plot."""
+        name = self.stem.name
+        section = re.compile(f"(?<=<!-- {re.escape(name)} -->\n).*(?=<!-- /{re.escape(name)} -->)", re.DOTALL)
+        pages = [page for page in docs.glob("*.md") if section.search(page.read_text(encoding="utf-8"))]
+        if not pages:
+            raise SystemExit(f"No page in {docs} has a place marked <!-- {name} -->. See {self.path('.md')}.")
+        for page in pages:
+            text = section.sub(lambda _: f"\n{self.markdown()}\n", page.read_text(encoding="utf-8"))
+            page.write_text(text, encoding="utf-8")
+        if self.path(".png").exists():
+            shutil.copy(self.path(".png"), docs / "img")
 
     def _add(self, row: Row) -> None:
         self.rows.append(row)

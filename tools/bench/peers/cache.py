@@ -26,7 +26,7 @@ def obtain(peer: Peer, vectors: VectorSet, cache: Path | None) -> Build:
     """Make `peer` ready to search, from the cache if it is there."""
     if cache is None:
         return _build(peer, vectors)
-    folder = cache / vectors.fingerprint / re.sub(r"\W+", "-", f"{peer.name} {peer.recipe}").lower()
+    folder = _folder(peer, vectors, cache)
     record = folder / "build.json"
     if record.exists():
         peer.load(folder)
@@ -37,6 +37,14 @@ def obtain(peer: Peer, vectors: VectorSet, cache: Path | None) -> Build:
     # Written last, so that an interrupted save is not taken for an index.
     record.write_text(json.dumps({"seconds": build.seconds, "cpu_seconds": build.cpu_seconds}))
     return build
+
+
+def holds(peer: Peer, vectors: VectorSet, cache: Path | None) -> bool:
+    return cache is not None and (_folder(peer, vectors, cache) / "build.json").exists()
+
+
+def _folder(peer: Peer, vectors: VectorSet, cache: Path) -> Path:
+    return cache / vectors.fingerprint / re.sub(r"\W+", "-", f"{peer.name} {peer.recipe}").lower()
 
 
 def _build(peer: Peer, vectors: VectorSet) -> Build:

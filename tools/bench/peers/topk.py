@@ -42,7 +42,7 @@ class Peer(ABC):
     def load(self, folder: Path) -> None: ...
 
     @abstractmethod
-    def searcher(self, effort: int, variant: int) -> Search:
+    def searcher(self, effort: int, variant: int, k: int) -> Search:
         """A call from a prepared query to ids. It holds until the next searcher is made."""
 
     def prepare_points(self, points: Array) -> Array:
@@ -51,6 +51,9 @@ class Peer(ABC):
     def prepare_queries(self, queries: Array) -> list[Array]:
         """Queries in the form that the peer takes, made before its clock starts."""
         return list(self.prepare_points(queries)[:, None])
+
+    def first_effort(self, k: int) -> int:
+        return self.least_effort
 
     def cells(self, per_root: float) -> int:
         """The power of two nearest to a multiple of √n."""
@@ -87,13 +90,13 @@ class Faiss(Peer):
         read = faiss.read_index_binary if self.metric == "hamming" else faiss.read_index
         self.index = read(str(folder / "index"))
 
-    def searcher(self, effort: int, variant: int) -> Search:
+    def searcher(self, effort: int, variant: int, k: int) -> Search:
         import faiss
 
         faiss.omp_set_num_threads(1)
         self.tune(faiss, effort, variant)
         search = self.index.search
-        return lambda query: search(query, K)[1]
+        return lambda query: search(query, k)[1]
 
     @abstractmethod
     def tune(self, faiss: Any, effort: int, variant: int) -> None: ...
@@ -170,16 +173,18 @@ class RaBitQLibrary(Peer):
 
         self.index = getattr(rabitqlib, self.kind).load(folder / "index")
 
-    def searcher(self, effort: int, variant: int) -> Search:
+    def searcher(self, effort: int, variant: int, k: int) -> Search:
         search = self.index.search
-        return lambda query: search(query, K, effort, num_threads=1)[0]
+        return lambda query: search(query, k, effort, num_threads=1)[0]
 
 
 class SymphonyQG(RaBitQLibrary):
     name = "SymphonyQG"
     kind = "SymqgIndex"
     effort_name = "ef"
-    least_effort = K
+
+    def first_effort(self, k: int) -> int:
+        return k
 
     def options(self) -> dict[str, int]:
         return {"max_degree": 32, "ef_construction": 200}
@@ -225,9 +230,9 @@ class ScaNN(Peer):
     def prepare_queries(self, queries: Array) -> list[Array]:
         return list(self.prepare_points(queries))
 
-    def searcher(self, effort: int, variant: int) -> Search:
+    def searcher(self, effort: int, variant: int, k: int) -> Search:
         search = self.index.search
-        return lambda query: search(query, K, variant, effort)[0]
+        return lambda query: search(query, k, variant, effort)[0]
 
 
 def faiss_peers(vectors: VectorSet) -> list[Peer]:

@@ -78,5 +78,5 @@ def _try_case(
 
     sides: dict[str, Side] = {"filtered": partial(rate, search, requests), "all": ours.top_k_pass(index, vectors)}
     rates, title = interleave(sides, options.rounds), f"{vectors.name}, {case.title}"
-    report.compare(f"{title}: queries a second", rates["filtered"], "ours unfiltered", rates["all"], Target(least=0.25))
+    report.compare(f"{title}: queries a second", rates["filtered"], "ours unfiltered", rates["all"], Target(least=0.4))
     report.figure(f"{title}: recall@{K}", recall, ours.DEFAULT_RECALL)

@@ -65,7 +65,7 @@ def _sorted_growth(options: Options, report: Report, vectors: VectorSet, bulk_pa
         f"{len(batches)} batches of {BATCH:,}: median {statistics.median(batches):.2f} s, "
         f"{sum(batches):.0f} s in all; the file is {ours.file_bytes(path) / MB:,.0f} MB"
     )
-    report.figure(f"{title}: slowest batch, s", max(batches), Target(most=2), notes)
+    report.figure(f"{title}: slowest batch, s", max(batches), Target(most=1), notes)
     with lshstore.open(path) as grown, lshstore.open(bulk_path) as bulk:
         notes = f"the bulk build has {ours.top_k_recall(bulk, vectors):.3f}"
         report.figure(f"{title}: recall@{K}", ours.top_k_recall(grown, vectors), ours.DEFAULT_RECALL, notes)
@@ -98,7 +98,7 @@ def _single_inserts(
 
         rates = interleave({"ours": partial(a_second, index.insert), "bare": partial(a_second, put)}, options.rounds)
     measure = f"{vectors.name}: committed single inserts a second, into {stored:,} points"
-    report.compare(measure, rates["ours"], "bare LMDB puts", rates["bare"], Target(least=1 / 3))
+    report.compare(measure, rates["ours"], "bare LMDB puts", rates["bare"], Target(least=0.5))
 
 
 def _insert_then_query(
