@@ -11,7 +11,7 @@ from lshstore.common.limits import MAX_K
 from lshstore.common.packed import Array
 from lshstore.common.payloads import Id, plain_ids
 from lshstore.common.settings import whole
-from lshstore.engine.arguments import BY_NAME, Among, Where, batch_of, effort_of, page_of, scope_of
+from lshstore.engine.arguments import BY_NAME, EVERYTHING, Among, Where, batch_of, effort_of, page_of, scope_of
 from lshstore.engine.handle import Handle, StrPath, folder_of
 from lshstore.engine.stats import statistics
 from lshstore.errors import DuplicateIdError, InvalidInputError
@@ -171,7 +171,8 @@ class Index:
         """
         if exact or not (type(k) is int and type(recall) is float and 0 < k <= MAX_K and 0 < recall <= 1):
             k, recall = effort_of(k, recall, exact)
-        scope = scope_of(where, among, exclude, points)
+        plain = where is None and among is None and exclude is None and points is False  # the usual case saves a call
+        scope = EVERYTHING if plain else scope_of(where, among, exclude, points)
         return self._handle.read(lambda reader, engine: search.top(reader, engine, point, k, recall, scope))
 
     def similar(

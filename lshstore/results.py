@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple, overload
 
 import numpy as np
+from msgpack import unpackb
 
 from lshstore.common.packed import Array
 from lshstore.common.payloads import Id, pack, unpack
@@ -17,6 +18,7 @@ REPORT_HEADER = 56
 
 _FIELDS = struct.Struct("<7q")
 _HEADER = _FIELDS.unpack_from
+_COUNT_AND_IDS_END = struct.Struct(f"<q{8 * (IDS_END - 1)}xq").unpack_from
 
 
 class Hit(NamedTuple):
@@ -59,8 +61,11 @@ class Hits(Sequence[Hit]):
     @property
     def ids(self) -> list[Id]:
         """The ids, as a list."""
-        header = _HEADER(self._report)
-        ids: list[Id] = unpack(self._report[REPORT_HEADER + 16 * header[COUNT] : header[IDS_END]])
+        count, end = _COUNT_AND_IDS_END(report := self._report)
+        try:
+            ids: list[Id] = unpackb(report[REPORT_HEADER + 16 * count : end])  # options would double its time
+        except UnicodeDecodeError:
+            ids = unpack(report[REPORT_HEADER + 16 * count : end])
         return ids
 
     @property

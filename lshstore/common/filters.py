@@ -21,9 +21,10 @@ from lshstore.errors import InvalidInputError
 # Values compare only within a kind, so True is not 1. An instant is a time with an offset. These numbers are stored.
 NOTHING, TRUTH, NUMBER, TEXT, BYTES, DATE, NAIVE_TIME, INSTANT, IDENTIFIER = range(9)
 _KINDS = {type(None): NOTHING, bool: TRUTH, int: NUMBER, float: NUMBER, str: TEXT, bytes: BYTES}
-_ORDERS = {"$gt": operator.gt, "$gte": operator.ge, "$lt": operator.lt, "$lte": operator.le}
-_OPERATORS = ("$eq", "$ne", "$in", "$nin", *_ORDERS, "$exists", "$contains")
+ORDERS = {"$gt": operator.gt, "$gte": operator.ge, "$lt": operator.lt, "$lte": operator.le}
+_OPERATORS = ("$eq", "$ne", "$in", "$nin", *ORDERS, "$exists", "$contains")
 _JOINS = ("$and", "$or", "$not")
+_MAPPING = (dict, Mapping)  # the first is found far sooner
 _MICROSECOND = timedelta(microseconds=1)
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
 
@@ -88,7 +89,7 @@ class Test(NamedTuple):
         if self.operator == "$in":
             return not self.operand.isdisjoint(values_in(found))
         kind, bound = self.operand
-        compare = _ORDERS.get(self.operator, operator.contains)
+        compare = ORDERS.get(self.operator, operator.contains)
         # NaN is left out, since comparing a Decimal with it raises.
         return any(own == kind and value == value and compare(value, bound) for own, value in values_in(found))
 
@@ -128,7 +129,7 @@ Condition = Test | Not | Group
 
 def parse(where: Any, depth: int = 0) -> Group:
     """The conditions that must all hold."""
-    if not isinstance(where, dict | Mapping):
+    if not isinstance(where, _MAPPING):
         raise InvalidInputError(f'`where` must be a dict such as {{"lang": "en"}}, not {type(where).__name__}.')
     if depth > MAX_NESTING:
         raise InvalidInputError(f"`where` is nested deeper than the limit of {MAX_NESTING} levels.")
@@ -137,8 +138,9 @@ def parse(where: Any, depth: int = 0) -> Group:
         if not isinstance(key, str):
             raise InvalidInputError(f"A field's name in `where` must be a str, not {key!r}.")
         if not key.startswith("$"):
-            operators = wanted if isinstance(wanted, dict | Mapping) and wanted else {"$eq": wanted}
-            parts += [_condition(key, name, operand) for name, operand in operators.items()]
+            has_operators = type(wanted) not in _KINDS and isinstance(wanted, _MAPPING) and wanted
+            for name, operand in wanted.items() if has_operators else [("$eq", wanted)]:
+                parts.append(_condition(key, name, operand))
         elif choice("a way to join conditions", key, _JOINS) == "$not":
             if not isinstance(wanted, Mapping):
                 raise InvalidInputError("$not takes one filter, which is a dict. To join conditions, use $and or $or.")
@@ -174,7 +176,7 @@ def _condition(field: str, name: str, operand: Any) -> Condition:
         if not isinstance(operand, str):
             raise InvalidInputError(f"$contains (under {field!r}) takes a text, not {operand!r}.")
         return Test(field, name, (TEXT, operand))
-    if name in _ORDERS:
+    if name in ORDERS:
         if (bound := _value(field, operand))[0] < NUMBER:
             raise InvalidInputError(f"{name} (under {field!r}) takes a number or a text, or a time, not {operand!r}.")
         return Test(field, name, bound) if bound[1] == bound[1] else Test(field, "$in", frozenset())  # NaN: nothing
@@ -219,7 +221,7 @@ def from_json(where: Any) -> Any:
             parts.append({key: from_json(wanted) if key == "$not" else list(map(from_json, wanted))})
             continue
         for name, operand in (wanted if isinstance(wanted, Mapping) else {"$eq": wanted}).items():
-            if name in _ORDERS and len(bounds := _readings(operand)) > 1:
+            if name in ORDERS and len(bounds := _readings(operand)) > 1:
                 parts.append({"$or": [{key: {name: bound}} for bound in bounds]})
             elif name in ("$eq", "$in", "$ne", "$nin"):
                 values = [each for value in (operand if "in" in name else [operand]) for each in _readings(value)]

@@ -1,7 +1,9 @@
 """From `where` and `among` to the rows that match."""
 
 import math
+from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterable, Iterator
+from contextlib import suppress
 from typing import Any
 
 import msgpack
@@ -20,7 +22,7 @@ from lshstore.storage.write_set import Reader
 
 _REMEMBERED = 512  # filters, for one snapshot
 _REMEMBERED_BYTES = 32 << 20
-_WEIGH_EVERY = 64  # new filters, since weighing them all takes as long as several queries
+_ROWS_FOR_BYTE = 2  # the most that a filter weighs: two bitmaps, and the short list of rows that one may keep
 _ROWS_TOGETHER = 1024
 _MOST_FETCHED = 2048  # hits, in the hope that enough of them match
 _FETCHED_SHARE = 64  # nor more than one in this many points: a few dozen queries would pay for reading all payloads
@@ -40,7 +42,7 @@ class Filter:
         listed: list[Condition] = []
         rest: list[Condition] = []
         for part in () if where is None else filters.parse(where).parts:
-            (listed if all(fields.can_answer(reader, indexed, test) for test in part.tests()) else rest).append(part)
+            (listed if fields.can_answer(reader, indexed, part.tests()) else rest).append(part)
         self.allowed = None if among is None else RowBitmap.of_rows(rows_with(reader, among), reader.state.rows)
         if listed:
             self.allowed = RowBitmap.of_bits(_all_of(reader, indexed, listed, self.allowed))
@@ -48,12 +50,6 @@ class Filter:
         self._settled = None if rest else self.allowed
         self._share: float | None = None
         self._payloads_read = 0
-
-    @property
-    def nbytes(self) -> int:
-        return (self.allowed.nbytes if self.allowed else 0) + (
-            self._settled.nbytes if self.rest and self._settled else 0
-        )
 
     def _candidates(self, reader: Reader) -> int:
         return self.allowed.count if self.allowed else reader.state.points
@@ -68,9 +64,7 @@ class Filter:
         """The matching rows from `start` on, ascending. Payloads are read only as far as the caller goes."""
         settled = self._settled
         if bitmap := settled or self.allowed:
-            rows = bitmap.rows
-            places = range(int(rows.searchsorted(start)), len(rows), _ROWS_TOGETHER)
-            blocks: Iterator[Array] = (rows[at : at + _ROWS_TOGETHER] for at in places)
+            blocks = bitmap.blocks(start, _ROWS_TOGETHER)
         elif start:
             places = range(start, reader.state.rows, _ROWS_TOGETHER)
             blocks = (columns.live_rows(reader, at, at + _ROWS_TOGETHER) for at in places)
@@ -100,12 +94,11 @@ class Filter:
         """About how many of the allowed rows match, by a sample that is the same in every process."""
         if self._share is None:
             drawn = read = matches = 0
+            allowed = self.allowed.rows if self.allowed else None
             for size in _SAMPLE_STEPS:
                 places, drawn = np.arange(drawn, drawn + size) * _GOLDEN_RATIO % 1, drawn + size
-                rows = (places * (self.allowed.count if self.allowed else reader.state.rows)).astype(np.int64)
-                rows = (
-                    self.allowed.rows[rows] if self.allowed else rows[columns.faults(reader.view(), rows, False) == 0]
-                )
+                rows = (places * (reader.state.rows if allowed is None else len(allowed))).astype(np.int64)
+                rows = rows[columns.faults(reader.view(), rows, False) == 0] if allowed is None else allowed[rows]
                 read, matches = read + len(rows), matches + int(self.verdicts(reader, rows).sum())
                 if matches >= _SAMPLE_MATCHES:
                     break
@@ -114,14 +107,21 @@ class Filter:
 
 
 def filter_for(reader: Reader, indexed: list[str], where: Any, among: list[Id] | None = None) -> Filter:
-    """A `where` is remembered for as long as its snapshot is current."""
+    """A `where` is remembered for as long as its snapshot is current.
+
+    One that the index of fields answers is kept only when it comes a second time. Keeping bitmaps that are used once
+    would push the search's own data out of the CPU's caches.
+    """
     if among is not None:
         return Filter(reader, indexed, where, among)
-    remembered: dict[Hashable, Filter] = reader.memo.setdefault("filters", {})
-    if not (found := remembered.get(key := _key(where))):
-        if len(remembered) < _WEIGH_EVERY // 4 or not len(remembered) % _WEIGH_EVERY:
-            _forget_oldest(remembered)
-        found = remembered[key] = Filter(reader, indexed, where, among)
+    memo, key = reader.memo, _key(where)
+    remembered: OrderedDict[Hashable, Filter | None] = memo.get("filters") or memo.setdefault("filters", OrderedDict())
+    if not (found := remembered.get(key)):
+        found = Filter(reader, indexed, where, among)
+        remembered[key] = found if found.rest or key in remembered else None
+        if len(remembered) > min(_REMEMBERED, 2 + _ROWS_FOR_BYTE * _REMEMBERED_BYTES // (reader.state.rows + 1)):
+            with suppress(KeyError):  # other threads have emptied it
+                remembered.popitem(last=False)
     return found
 
 
@@ -132,16 +132,6 @@ def _key(where: Any) -> Hashable:
     except (TypeError, ValueError, OverflowError):
         return filters.parse(where)
     return packed
-
-
-def _forget_oldest(remembered: dict[Hashable, Filter]) -> None:
-    known = list(remembered.items())
-    size = sum(old.nbytes for _, old in known)
-    for count, (key, old) in enumerate(known):
-        if size <= _REMEMBERED_BYTES and len(known) - count <= _REMEMBERED - _WEIGH_EVERY:
-            break
-        size -= old.nbytes
-        remembered.pop(key, None)
 
 
 def rows_with(reader: Reader, ids: Iterable[Id]) -> Array:
@@ -173,7 +163,7 @@ def _verdicts(reader: Reader, rows: Array, matches: Callable[[Any], bool]) -> Ar
 
 def _bits(reader: Reader, indexed: list[str], condition: Condition) -> Array:
     if isinstance(condition, Test):
-        return _passing(reader, indexed, (condition,))
+        return _passing(reader, indexed, [condition])
     if isinstance(condition, Not) or condition.every:
         return _all_of(reader, indexed, [condition] if isinstance(condition, Not) else list(condition.parts))
     bits = fields.no_bits(reader)
@@ -183,38 +173,41 @@ def _bits(reader: Reader, indexed: list[str], condition: Condition) -> Array:
 
 
 def _all_of(reader: Reader, indexed: list[str], parts: list[Condition], among: RowBitmap | None = None) -> Array:
-    each = _each_positive(reader, indexed, parts)
-    bits = among.packed.copy() if among else next(each, None)
+    bits = among.packed.copy() if among else None
+    for part in _paired(reader, indexed, parts):
+        found = _passing(reader, indexed, part) if isinstance(part, list) else _bits(reader, indexed, part)
+        bits = found if bits is None else np.bitwise_and(bits, found, bits)
     if bits is None:
         bits = rows_in_use(reader).packed.copy()
-    for other in each:
-        bits &= other
     for part in parts:
         if isinstance(part, Not):
             bits &= ~_bits(reader, indexed, part.part)
     return bits
 
 
-def _each_positive(reader: Reader, indexed: list[str], parts: list[Condition]) -> Iterator[Array]:
-    """For the parts that are no `Not`. Two bounds on one field make one, which reads only the keys between them."""
-    bounds: dict[tuple[str, int], Test] = {}
+def _paired(reader: Reader, indexed: list[str], parts: list[Condition]) -> list[Condition | list[Test]]:
+    """The parts that are no `Not`. Two bounds on one field become a pair, which reads only the keys between them."""
+    found: list[Condition | list[Test]] = []
+    single: dict[tuple[str, int, bool], list[Test]] = {}  # by field, kind, and whether it is a lower bound
     for part in parts:
-        if isinstance(part, Test) and part.operator[:2] in ("$g", "$l"):
-            if not (other := bounds.pop(key := (part.field, part.operand[0]), None)):
-                bounds[key] = part
-            elif other.operator[:2] != part.operator[:2] and not fields.has_lists(reader, indexed.index(part.field)):
-                yield _passing(reader, indexed, (other, part))
+        if isinstance(part, Test) and part.operator in filters.ORDERS:
+            field, kind, lower = part.field, part.operand[0], part.operator in ("$gt", "$gte")
+            if (pair := single.pop((field, kind, not lower), None)) and not fields.has_lists(
+                reader, indexed.index(field)
+            ):
+                pair.append(part)
             else:
-                yield from (_passing(reader, indexed, (test,)) for test in (other, part))
+                single[field, kind, lower] = pair = [part]
+                found.append(pair)
         elif not isinstance(part, Not):
-            yield _bits(reader, indexed, part)
-    yield from (_passing(reader, indexed, (test,)) for test in bounds.values())
+            found.append(part)
+    return found
 
 
-def _passing(reader: Reader, indexed: list[str], tests: tuple[Test, ...]) -> Array:
+def _passing(reader: Reader, indexed: list[str], tests: list[Test]) -> Array:
     bits, unsure = fields.matching(reader, indexed.index(tests[0].field), tests)
-    if unsure is not None:
+    if unsure is not None and unsure.any():
         rows = RowBitmap.of_bits(unsure).rows
-        passed = rows[_verdicts(reader, rows, Group(True, tests).matches)]
+        passed = rows[_verdicts(reader, rows, Group(True, tuple(tests)).matches)]
         bits = bits & ~unsure | RowBitmap.of_rows(passed, reader.state.rows).packed
     return bits

@@ -7,6 +7,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from lshstore import InvalidInputError
+from lshstore.flat.bitmap import RowBitmap
 from tests import brute
 from tests.filter_model import ORDERED, ORDERS, TEXTS, VALUES, holds, kind
 
@@ -177,3 +178,21 @@ def test_an_answer_does_not_depend_on_what_was_asked_before(make_index, rng, opt
     index.query(queries[0], 3000, where=where)  # this reads every payload
     assert answers() == first
     assert index.query_many(queries, 3, recall=0.5, where=where) == batch
+
+
+@pytest.mark.parametrize("share", [0, 0.001, 0.02, 0.5, 1])
+def test_a_bitmap_lists_its_rows_from_any_start(rng, share):
+    mask = rng.random(40_001) < share
+    bitmap, rows = RowBitmap.of_mask(mask), np.flatnonzero(mask)
+    assert bitmap.count == len(rows) and bitmap.rows.tolist() == bitmap.rows.tolist() == rows.tolist()
+    for start, size in ((0, 1000), (63, 64), (20_001, 77), (39_990, 1), (50_000, 5)):
+        assert [row for block in bitmap.blocks(start, size) for row in block.tolist()] == rows[rows >= start].tolist()
+
+
+def test_ranges_over_many_blocks_of_rows_and_pages_of_keys(make_index, rng):
+    index, values = make_index("euclidean", r=1, tables=1, hashes=1, filterable=["n"]), rng.zipf(1.3, 13_000) % 3000
+    values[:4096] = 1  # a full block
+    index.insert_many(values[:, None], payloads=[{"n": n} for n in values.tolist()])
+    for low, high in ((0, 3000), (1, 2), (2, 40), (700, 2900), (2999, 5000)):
+        expected = np.flatnonzero((low <= values) & (values < high)).tolist()
+        assert [item.id for item in index.items({"n": {"$gte": low, "$lt": high}})] == expected

@@ -22,6 +22,7 @@ from lshstore.storage.layout import FIELD_BLOCK_BITS, FIELDS
 from lshstore.storage.write_set import Reader, WriteSet
 
 # Kinds that stand for no value.
+_ROUNDS = b"\xfc"  # the row is under a key with `_ROUNDED`. Not in format 1.
 _PRESENT = b"\xfd"  # the field is there, with nothing to compare: a dict, an empty list or NaN. Not in format 1.
 _SEVERAL = b"\xfe"  # the row is under more than one of the field's other keys
 _UNLISTED = b"\xff"  # a key cannot hold the value, so the row's payload is read instead
@@ -72,6 +73,8 @@ def entries(fields: list[str], rows: Array, payloads: list[Any], format: int) ->
             keys = {_listed(value, format) for value in filters.values_in(there)}
             if len(keys) > 1 or (there and not keys and format > 1):
                 keys.add(_SEVERAL if keys else _PRESENT)
+            if any(listed[0] == filters.NUMBER and listed[9:] for listed in keys):
+                keys.add(_ROUNDS)
             for listed in keys:
                 found[number, listed, row >> FIELD_BLOCK_BITS].append(row % (1 << FIELD_BLOCK_BITS))
     return {b"%c%b\0%b" % (n, listed, block.to_bytes(4)): places for (n, listed, block), places in found.items()}
@@ -91,9 +94,12 @@ def _places(value: bytes) -> Array:
     return np.frombuffer(value, "<u2")
 
 
-def can_answer(reader: Reader, fields: list[str], test: Test) -> bool:
+def can_answer(reader: Reader, fields: list[str], tests: list[Test]) -> bool:
     """Format 1 knows neither paths, nor which fields are merely there."""
-    return test.field in fields and (reader.state.format > 1 or not ("." in test.field or test.operator == "$exists"))
+    for field, name, _ in tests:
+        if field not in fields or (reader.state.format == 1 and ("." in field or name == "$exists")):
+            return False
+    return True
 
 
 def no_bits(reader: Reader) -> Array:
@@ -101,52 +107,64 @@ def no_bits(reader: Reader) -> Array:
     return np.zeros((reader.state.rows + 63) // 64 * 8, np.uint8)
 
 
-def _marked(reader: Reader, number: int, ranges: list[Range], part: bytes = b"") -> tuple[Array, bool]:
-    """The bits of the rows under the keys in `ranges` whose value contains `part`; and whether there are any."""
-    bits, field, count = no_bits(reader), b"%c" % number, 0
-    changed = isinstance(reader, WriteSet) and (FIELDS in reader.changes or FIELDS in reader.cleared)
+def _marked(reader: Reader, number: int, ranges: list[Range], part: bytes = b"") -> Array:
+    """The bits of the rows under those keys in `ranges` whose value contains `part`."""
+    bits, field = no_bits(reader), b"%c" % number
+    changed = type(reader) is WriteSet and (FIELDS in reader.changes or FIELDS in reader.cleared)
     for start, stop in ranges:
         if changed:
-            count += _mark_uncommitted(reader, field + start, field + stop, part, bits)
+            _mark_uncommitted(reader, field + start, field + stop, part, bits)
         else:
-            count += mark_between(reader.view(), field + start, field + stop, part, bits)
-    return bits, count > 0
+            mark_between(reader.view(), field + start, field + stop, part, bits)
+    return bits
 
 
-def _mark_uncommitted(reader: Reader, start: bytes, stop: bytes, part: bytes, bits: Array) -> int:
+def _mark_uncommitted(reader: Reader, start: bytes, stop: bytes, part: bytes, bits: Array) -> None:
     """`mark_between` for a transaction that has changed the index of fields, which kernels cannot see."""
     listed = takewhile(lambda item: item[0] < stop, reader.items(FIELDS, start))
     blocks = [(int.from_bytes(key[-4:]), _places(value)) for key, value in listed if part in key[2:-5]]
     if not blocks:
-        return 0
+        return
     rows = np.concatenate([places + np.int64(block << FIELD_BLOCK_BITS) for block, places in blocks])
     if rows.max(initial=0) >= reader.state.rows:
         raise damaged()
     np.bitwise_or.at(bits, rows >> 3, (1 << (rows & 7)).astype(np.uint8))
-    return len(rows)
 
 
 def _only(listed: bytes) -> Range:
     return listed + b"\0", listed + b"\1"
 
 
+def _marks(reader: Reader, number: int) -> set[bytes]:
+    """Which of `_ROUNDS`, `_SEVERAL` and `_UNLISTED` list some row. Most fields have none, which saves work."""
+    memo = reader.memo
+    found: set[bytes] | None = memo.get(("marks", number))
+    if found is None:
+        found, start = set(), b"%c%b" % (number, _ROUNDS)
+        for _ in range(4):  # each step finds the next of the four kinds that stand for no value
+            if (key := next(reader.items(FIELDS, start), (b"",))[0])[:1] != start[:1]:
+                break
+            found.add(key[1:2])
+            start = key[:2] + b"\1"
+        memo["marks", number] = found
+    return found
+
+
 def has_lists(reader: Reader, number: int) -> bool:
     """Whether some row has several values in the field, so that two bounds may each be met by another of them."""
-    memo = reader.memo
-    if (found := memo.get(("lists", number))) is None:
-        found = memo["lists", number] = _marked(reader, number, [_only(_SEVERAL)])[1]
-    return bool(found)
+    return _SEVERAL in _marks(reader, number)
 
 
-def matching(reader: Reader, number: int, tests: tuple[Test, ...]) -> tuple[Array, Array | None]:
+def matching(reader: Reader, number: int, tests: list[Test]) -> tuple[Array, Array | None]:
     """The bits of the rows that pass, by the index; and of any for which it is unsure, and their payloads must decide.
 
     `tests` is one test, or a lower and an upper bound of one kind on a field that has no lists.
     """
-    name, operand = tests[0].operator, tests[0].operand
+    _, name, operand = tests[0]
     if name == "$exists":
-        return _marked(reader, number, [(b"", _only(_UNLISTED)[1])])[0], None
-    sure, unsure, part = [], [_only(_UNLISTED)], b""
+        return _marked(reader, number, [(b"", _only(_UNLISTED)[1])]), None
+    marks, sure, part = _marks(reader, number), [], b""
+    unsure = [_only(_UNLISTED)] if _UNLISTED in marks else []
     if name == "$in":
         for value in operand:
             raw, exact = _sortable(value)
@@ -156,13 +174,17 @@ def matching(reader: Reader, number: int, tests: tuple[Test, ...]) -> tuple[Arra
                 unsure.append(_only(raw + _ROUNDED))
     else:
         start, stop = b"%c" % operand[0], b"%c" % (operand[0] + 1)
-        part = operand[1].encode(errors=TEXT_ERRORS) if name == "$contains" else b""
-        for test in () if name == "$contains" else tests:
-            raw, exact = _sortable(test.operand)
-            edge = _only(raw)[test.operator in ("$gt", "$lte")]
-            start, stop = (edge, stop) if test.operator.startswith("$g") else (start, edge)
+        if name == "$contains":
+            part, tests = operand[1].encode(errors=TEXT_ERRORS), []
+        for _, name, bound in tests:
+            raw, exact = _sortable(bound)
+            edge = raw + (b"\1" if name in ("$gt", "$lte") else b"\0")
+            start, stop = (edge, stop) if name in ("$gt", "$gte") else (start, edge)
             # Values that share the bound's key may lie on either side of it.
-            unsure += [_only(raw)] * (not exact) + [_only(raw + _ROUNDED)] * (operand[0] == filters.NUMBER)
-        sure += [(start, stop)] * (start < stop)
-    doubts, any_doubt = _marked(reader, number, unsure)
-    return _marked(reader, number, sure, part)[0], doubts if any_doubt else None
+            if not exact:
+                unsure.append(_only(raw))
+            if _ROUNDS in marks and bound[0] == filters.NUMBER:
+                unsure.append(_only(raw + _ROUNDED))
+        if start < stop:
+            sure.append((start, stop))
+    return _marked(reader, number, sure, part), _marked(reader, number, unsure) if unsure else None
