@@ -15,7 +15,7 @@ from lshstore.common import registry
 from lshstore.common.limits import MAX_K
 from lshstore.common.packed import Array
 from lshstore.common.settings import whole
-from lshstore.errors import InvalidInputError, bad_row
+from lshstore.errors import InvalidInputError
 from lshstore.storage.layout import DATA_FILE
 
 try:
@@ -36,7 +36,6 @@ __all__ = ["NeighborsTransformer"]
 
 _ALIASES = {"l2": "euclidean", "l1": "manhattan", "cityblock": "manhattan"}
 _MODES = ("distance", "connectivity")
-_QUERIES_TOGETHER = 1 << 14
 
 
 class _Temporary:
@@ -157,19 +156,8 @@ class NeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
         return kind(graph)  # only the matrix narrows its indices to the 32 bits that scikit-learn's solvers need
 
     def _search(self, points: Any, k: int) -> tuple[Array, Array]:
-        """The neighbours of `points`, or of the fitted ones. In runs, since `Hits` take more room than the graph."""
-        index, count = self._fitted.index, self.n_samples_fit_ if points is None else points.shape[0]
-        distances, numbers = np.empty((count, k)), np.empty((count, k), np.intp)
-        for start in range(0, count, _QUERIES_TOGETHER):
-            stop = min(start + _QUERIES_TOGETHER, count)
-            if points is None:
-                queries = np.array([item.point for item in index.get_many(range(start, stop))])
-            else:
-                queries = points[start:stop]
-            try:
-                answers = index.query_many(queries, k, recall=self.recall, threads=effective_n_jobs(self.n_jobs))
-            except InvalidInputError as error:
-                raise error if error._row is None else bad_row(start + error._row, error._cause) from None
-            distances[start:stop] = [hits.distances for hits in answers]
-            numbers[start:stop] = [hits.ids for hits in answers]
+        """The neighbours of `points`, or of the fitted ones."""
+        index = self._fitted.index
+        queries = (item.point for item in index.items()) if points is None else points
+        distances, numbers = index.query_arrays(queries, k, recall=self.recall, threads=effective_n_jobs(self.n_jobs))
         return distances, numbers
