@@ -28,6 +28,7 @@ from lshstore.errors import (
 
 if TYPE_CHECKING:
     from lshstore.api import compact, create, open, plan
+    from lshstore.engine.evaluate import Evaluation
     from lshstore.index import Index
     from lshstore.results import Hit, Hits, InsertResult, Item, Plan, QueryStats
 
@@ -36,6 +37,7 @@ __all__ = [
     "ClosedError",
     "CorruptIndexError",
     "DuplicateIdError",
+    "Evaluation",
     "FormatVersionError",
     "Hit",
     "Hits",
@@ -67,7 +69,7 @@ if not TYPE_CHECKING:
             return import_module(f"lshstore.{name}")
         if name not in __all__:
             raise AttributeError(f"module 'lshstore' has no attribute {name!r}")
-        home = "index" if name == "Index" else "api" if name.islower() else "results"
+        home = {"Index": "index", "Evaluation": "engine.evaluate"}.get(name, "api" if name.islower() else "results")
         value = globals()[name] = getattr(import_module(f"lshstore.{home}"), name)
         return value
 

@@ -12,6 +12,7 @@ from lshstore.common.packed import Array
 from lshstore.common.payloads import Id, plain_ids
 from lshstore.common.settings import whole
 from lshstore.engine.arguments import BY_NAME, EVERYTHING, Among, Where, batch_of, effort_of, page_of, scope_of
+from lshstore.engine.evaluate import Evaluation, evaluate
 from lshstore.engine.handle import Handle, StrPath, folder_of
 from lshstore.engine.stats import statistics
 from lshstore.errors import DuplicateIdError, InvalidInputError
@@ -234,6 +235,10 @@ class Index:
         effort = effort_of(k, recall, exact)
         batch = batch_of(queries, effort, threads, points, where=where, among=among, exclude=exclude)
         return self._handle.read(lambda reader, engine: search.top_arrays(reader, engine, batch))
+
+    def evaluate(self, queries: Any, k: int = 10, *, recall: float = 0.9, where: Where = None) -> Evaluation:
+        """Compare `query` with exact search on these queries: the recall that it gives them, and its time."""
+        return evaluate(self, queries, k, recall, where)
 
     def near(self, point: Any, *, where: Where = None, among: Among = None) -> Hit | None:
         """A point within c·r, or None. If one lies within r, None has probability at most `delta`."""

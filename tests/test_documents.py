@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 
-from lshstore import InvalidInputError, UnknownIdError
+from lshstore import Evaluation, InvalidInputError, UnknownIdError
 from lshstore.storage.records import point_store
 from tests import brute
 
@@ -155,3 +155,12 @@ def test_arrays_hold_what_hits_do(make_index, rng, small, last):
         assert found.dtype == (object if isinstance(last, str) else np.int64)
         assert found.tolist() == [hits.ids for hits in answers]
         np.testing.assert_array_equal(distances, [hits.distances for hits in answers], strict=True)
+
+
+def test_evaluate_scores_the_answers_of_query(make_index, rng, small):
+    index, points, where = make_index("euclidean"), rng.normal(size=(3030, 32)), {"n": {"$ne": 0}}
+    index.insert_many(points[30:], payloads=[{"n": i % 9} for i in range(3000)])
+    answers = ([index.query(point, 5, recall=recall, where=where).ids for recall in (1, 0.3)] for point in points[:30])
+    result = index.evaluate(points[:30], 5, recall=0.3, where=where)
+    assert isinstance(result, Evaluation)
+    assert result.recall == pytest.approx(np.mean([np.isin(*pair) for pair in answers]))

@@ -19,6 +19,7 @@ from lshstore.distributed.writing import Writer
 from lshstore.engine import search
 from lshstore.engine.answers import as_arrays
 from lshstore.engine.arguments import BY_NAME, Among, Scope, Where, batch_of, effort_of, page_of, scope_of
+from lshstore.engine.evaluate import Evaluation, evaluate
 from lshstore.errors import ClosedError, ReadOnlyError
 from lshstore.index import Index
 from lshstore.results import Hit, Hits, Item
@@ -198,6 +199,10 @@ class ShardedIndex:
         options |= {"points": False} if queries is BY_NAME else {}  # with no query, only the shards know the shape
         each = self._router.ask_all(searching.method, Index.query_arrays, ([], k), options)
         return tuple(np.concatenate(arrays, axis=1)[:, :k] for arrays in zip(*each, strict=True))
+
+    def evaluate(self, queries: Any, k: int = 10, *, recall: float = 0.9, where: Where = None) -> Evaluation:
+        """Compare `query` with exact search on these queries: the recall that it gives them, and its time."""
+        return evaluate(self, queries, k, recall, where)
 
     def near(self, point: Any, *, where: Where = None, among: Among = None) -> Hit | None:
         """The nearest of the shards' answers to `Index.near`, with its promise."""

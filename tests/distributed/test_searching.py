@@ -61,6 +61,10 @@ def test_approximate_answers_meet_the_recall(make_sharded, rng, recall):
     found = np.array([len(set(hits.ids) & set(true)) for hits, true in zip(answers, truth, strict=True)]) / 10
     assert {len(hits) for hits in answers} == {10}
     assert found.mean() >= recall - 3 * found.std() / len(found) ** 0.5
+    singly = [
+        np.isin(true, index.query(query, recall=recall).ids) for query, true in zip(queries[:20], truth, strict=False)
+    ]
+    assert index.evaluate(queries[:20], recall=recall).recall == pytest.approx(np.mean(singly))
 
 
 def test_the_radius_searches_keep_their_promise_across_shards(make_sharded, rng):
