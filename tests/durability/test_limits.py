@@ -12,6 +12,7 @@ from tests.durability.support import points
 PAGE = Path(__file__).parents[2] / "docs" / "promises.md"
 ROWS = {
     "dimensions": "MAX_DIM",
+    "places": "MAX_PLACES",
     "an id": "MAX_ID_BYTES",
     "a payload": "MAX_PAYLOAD_BYTES",
     "nesting": "MAX_NESTING",

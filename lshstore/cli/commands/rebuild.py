@@ -8,7 +8,7 @@ from lshstore.cli import options, terminal
 
 @click.command()
 @options.index_argument
-@options.settings(without=("metric", "dim", "dtype", "shingle", "p", "facets"))
+@options.settings(without=("metric", "dim", "dtype", "shingle", "p", "facets", "places"))
 def rebuild(index_path: str, settings: dict[str, Any]) -> None:
     """Make new hash tables from the stored points.
 
