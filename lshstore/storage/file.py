@@ -6,7 +6,7 @@ import mmap
 import os
 import resource
 from bisect import bisect_right
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -20,7 +20,7 @@ from lshstore.storage.btree.pages import META_BYTES, Meta, Pages, damaged, empty
 from lshstore.storage.btree.view import Page
 from lshstore.storage.layout import State
 from lshstore.storage.snapshot import Snapshot
-from lshstore.storage.system import forks, lock_file
+from lshstore.storage.system import forks, lock_file, page_cache
 from lshstore.storage.system.locks import Locks
 from lshstore.storage.write_set import Changes, WriteSet
 
@@ -87,7 +87,8 @@ class MappedFile:
             self.map_size: int = self.env.info()["map_size"]
             with self.env.begin(buffers=True) as txn:
                 open_checks.vet_contents(folder, locks.data, self.page_size)
-                self.base: int = self._find_base(txn.get(layout.FORMAT_KEY))
+                self.base: Page = self._find_base(txn.get(layout.FORMAT_KEY))
+            self.advice = page_cache.Advice(self.base, self.map_size)
             self._memory = memoryview((ctypes.c_ubyte * self.map_size).from_address(self.base)).cast("B")
         except BaseException:
             self.close()
@@ -129,7 +130,8 @@ class MappedFile:
 
         try:
             open_checks.vet_contents(self.folder, self._descriptor, self.page_size)
-            return audit.problems(self.latest(), self.pages(), Page(self.base))
+            with self.advice.sequential():
+                return audit.problems(self.latest(), self.pages(), self.base)
         except CorruptIndexError as error:
             return [str(error)]
 
@@ -144,6 +146,7 @@ class MappedFile:
                     readonly=self.readonly,
                     lock=self.lock_file.writable,
                     create=False,
+                    readahead=False,  # see system/page_cache.py
                     sync=self.sync,
                     max_dbs=layout.MAX_DATABASES,
                     max_spare_txns=1,  # making a transaction costs time in proportion to max_dbs
@@ -156,7 +159,7 @@ class MappedFile:
                 else:
                     raise
 
-    def _find_base(self, record: Any) -> int:
+    def _find_base(self, record: Any) -> Page:
         """Where the map begins, which py-lmdb does not tell: a value's page says how far into the file it is."""
         if record is not None:
             step = min(self.page_size, mmap.PAGESIZE)
@@ -165,14 +168,15 @@ class MappedFile:
                 content = ctypes.string_at(page, step)
                 offset = int.from_bytes(content[:8], "little") * self.page_size
                 if offset < self.size and os.pread(self._descriptor, step, offset) == content:
-                    return page - offset
+                    return Page(page - offset)
         raise damaged()
 
     def copy_to(self, folder: Path) -> None:
         """Copy the latest commit, less its free pages, without holding up writers."""
         if problems := self.problems():  # LMDB would follow a wild pointer
             raise CorruptIndexError(f"The index at {self.folder} cannot be copied. {problems[0]}")
-        self.env.copy(str(folder), compact=True)
+        with self.advice.sequential():
+            self.env.copy(str(folder), compact=True)
         with suppress(PermissionError):  # some file systems have no modes
             os.chmod(folder / layout.DATA_FILE, os.fstat(self._descriptor).st_mode & 0o777 | 0o200)
 
@@ -186,9 +190,10 @@ class MappedFile:
     def commit(self, txn: Any, writes: WriteSet, publish: bool) -> None:
         """Write the write set, emptying it as LMDB's copy grows. Unless it is published, the stored state stays."""
         if (guard := self._guard) is None:
-            from lshstore.storage.btree.audit import Guard
+            from lshstore.storage.btree.audit import CHECKED_WHOLE, Guard
 
-            guard = self._guard = Guard(self.latest(), self.pages(), Page(self.base))
+            with self.advice.sequential() if self.size <= CHECKED_WHOLE else nullcontext():
+                guard = self._guard = Guard(self.latest(), self.pages(), self.base)
         state, opened = writes.state, {}
 
         def handle(name: bytes) -> Any:
@@ -198,7 +203,8 @@ class MappedFile:
 
         def empty(name: bytes) -> None:
             if (record := txn.get(name)) is not None:
-                guard.before_dropping(record, self.pages())
+                with self.advice.sequential():
+                    guard.before_dropping(record, self.pages())
                 txn.drop(handle(name), delete=False)
 
         guard.before_editing(writes)

@@ -3,18 +3,24 @@
 from collections.abc import Callable, Iterator
 from functools import cache
 from pathlib import Path
-from types import ModuleType
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
+from lshstore.common.lazy import LazyModule
 from lshstore.common.packed import Array
 from lshstore.errors import CorruptIndexError
 from lshstore.native.record import address_of
 from lshstore.storage import layout
 from lshstore.storage.btree.pages import Pages, Tree
-from lshstore.storage.btree.view import Database, View
+from lshstore.storage.btree.view import Database, Page, View
 from lshstore.storage.layout import Key, State
+from lshstore.storage.system import page_cache
+
+if TYPE_CHECKING:
+    from lshstore.storage.btree import lookup
+else:  # it loads the compiler, which `open` and `stats` do without
+    lookup = LazyModule("lshstore.storage.btree.lookup", globals())
 
 Directory = Callable[[bytes], Any]  # reads a record of LMDB's unnamed database
 
@@ -24,8 +30,9 @@ class File(Protocol):
 
     env: Any
     folder: Path
-    base: int
+    base: Page
     page_size: int
+    advice: page_cache.Advice
 
     @property
     def size(self) -> int: ...
@@ -42,11 +49,7 @@ _MOST_INHERITED = 1 << 17  # addresses. Copying more would slow the commit.
 rows_in_run = cache(layout.rows_in_run)
 
 
-@cache
-def kernels() -> ModuleType:
-    """The compiled reader, loaded late: `open` and `stats` do without the compiler."""
-    from lshstore.storage.btree import lookup
-
+def kernels() -> Any:
     return lookup
 
 
@@ -101,10 +104,13 @@ class Snapshot:
         view, old_view = self.view(older._uses), older._view
         if old_view is not older._plain_view:
             stale = [(db, key >> layout.PART_BITS) for db in self._spans() for key in changed.get(db, ())]
-            kernels().inherit(view, old_view, len(self.trees), np.array(stale, np.int64).reshape(-1, 2))
+            lookup.inherit(view, old_view, len(self.trees), np.array(stale, np.int64).reshape(-1, 2))
 
     def sealed_settings(self) -> bytes | None:
-        return None if self._settings is None else bytes(self._settings)
+        if self._settings is None:
+            return None
+        page_cache.will_copy(address_of(np.frombuffer(self._settings, np.uint8)), len(self._settings))
+        return bytes(self._settings)
 
     def _spans(self) -> dict[int, tuple[int, int]]:
         """For each database whose addresses are cached: its first number, and how many it has."""
@@ -140,7 +146,8 @@ class Snapshot:
             return None
         if isinstance(key, bytes) or db == layout.NAMES:
             return self.pages.get(self.trees[db].root, layout.key_bytes(db, key))
-        offset, size = kernels().find(self._view, db, signed(key))
+        offset, size = lookup.find(self._view, db, signed(key))
+        page_cache.will_copy(self.file.base + offset, size)
         return self.pages.memory[offset : offset + size].tobytes() if offset else None
 
     def rows_of(self, db: int, keys: list[int]) -> Array:
@@ -148,14 +155,16 @@ class Snapshot:
         rows = np.full(len(keys), -1, np.int64)
         if self.has(db):
             words = np.frombuffer(b"".join([layout.key_bytes(db, key) for key in keys]), ">i8").astype(np.int64)
-            kernels().find_rows(self._view, db, words.reshape(len(keys), 2 if db == layout.NAMES else 1), rows)
+            lookup.find_rows(self._view, db, words.reshape(len(keys), 2 if db == layout.NAMES else 1), rows)
         return rows
 
     def items(self, db: int, start: Key = b"") -> Iterator[tuple[Any, bytes]]:
         """The keys from `start` on, in order, with their values."""
         if db < len(self.trees):
-            for key, value in self.pages.items(self.trees[db].root, layout.key_bytes(db, start)):
-                yield layout.key_number(db, key), value
+            window = page_cache.Window(self.file.base, self.pages.size)
+            for key, _, place, size in self.pages.nodes(self.trees[db].root, layout.key_bytes(db, start)):
+                window.reach(place, size)
+                yield layout.key_number(db, key), self.pages.read(place, size)
 
 
 def read_state(sealed: bytes | memoryview | None) -> State:

@@ -22,6 +22,7 @@ from lshstore.storage.file import MappedFile
 from lshstore.storage.shared_map import STALE, SharedMap, snapshot_of
 from lshstore.storage.snapshot import Snapshot
 from lshstore.storage.system.failures import translating
+from lshstore.storage.system.folders import full_sync_command
 from lshstore.storage.system.interrupts import guarded
 from lshstore.storage.system.locks import stranger_error
 from lshstore.storage.write_set import WriteSet
@@ -106,7 +107,7 @@ class Store(SharedMap):
     def flush(self) -> None:
         """Put on disk what was committed without waiting for it."""
         if (file := self._mapped) and self._unsynced:
-            with translating(self.folder):
+            with translating(self.folder, "The last writes are made, but may not survive a power cut."):
                 file.env.sync(True)
                 file.locks.sync_name()
             self._unsynced = False
@@ -173,7 +174,8 @@ class Store(SharedMap):
             txn.abort()
             file = self._reopen(file, room)
             self._begin()
-        self._unsynced |= not file.sync
+        # LMDB syncs a commit's pages fully, but writes its meta page with O_DSYNC alone.
+        self._unsynced |= not file.sync or full_sync_command() is not None
         txn, self._txn = self._txn, None
         try:
             with translating(self.folder):

@@ -8,7 +8,7 @@ from tests.durability.support import filled, points
 def _warm_kernels(tmp_path_factory):
     """Load them once, or each forked child would."""
     with filled(tmp_path_factory.mktemp("warm") / "index") as index, pytest.MonkeyPatch.context() as patch:
-        patch.setattr("lshstore.storage.btree.audit._CHECKED_WHOLE", 0)
+        patch.setattr("lshstore.storage.btree.audit.CHECKED_WHOLE", 0)
         index.compact()
         with index.transaction():
             index.delete(index.insert(points(1)[0], "name"))

@@ -14,6 +14,7 @@ import pytest
 import lshstore
 from lshstore.index import handle_of
 from lshstore.storage import file
+from lshstore.storage.store import Store
 from lshstore.storage.system import folders
 from tests.durability.support import data_file
 
@@ -74,3 +75,15 @@ def test_a_sync_empties_the_drives_cache_where_the_system_asks_for_that(tmp_path
     else:
         folders.sync(tmp_path)
         assert calls == [51] + fsyncs * ["fsync"]
+
+
+def test_a_commit_ends_with_a_full_sync_where_o_dsync_is_not_one(index, path, monkeypatch):
+    index.close()
+    with lshstore.open(path) as synced:
+        synced.delete(0)
+        store, flush, waiting = handle_of(synced).store, Store.flush, []
+        monkeypatch.setattr(Store, "flush", lambda self: (waiting.append(store._unsynced), flush(self)))
+        synced.delete(1)
+        monkeypatch.setattr(fcntl, "F_FULLFSYNC", 51, raising=False)
+        synced.delete(2)
+        assert (waiting, store._unsynced) == ([sys.platform == "darwin", True], False)

@@ -33,7 +33,7 @@ def edit(store, db, model, rng, puts, deletes):
 
 @pytest.mark.parametrize("db", [BLOBS, NAMES, FIELDS])
 def test_readers_agree_with_lmdb_as_a_tree_grows_and_shrinks(store, rng, monkeypatch, db):
-    monkeypatch.setattr(audit, "_CHECKED_WHOLE", 0)
+    monkeypatch.setattr(audit, "CHECKED_WHOLE", 0)
     model, depths = {}, set()
 
     def compare(snapshot):

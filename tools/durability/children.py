@@ -29,7 +29,7 @@ class Child:
                 try:
                     outcome = True, work(*arguments)
                 except BaseException:
-                    outcome = False, traceback.format_exc()
+                    outcome = False, traceback.format_exc(-8)
                 with open(writing, "wb") as pipe:
                     pickle.dump(outcome, pipe)
             finally:

@@ -133,7 +133,7 @@ class Specimen:
         """Make each call on a damaged copy, and one of the whole-index jobs. Returns how that ended."""
         content = self.harmed(seed)
         large = seed % 2  # in a large file, writes check only the pages that they come near
-        with mock.patch("lshstore.storage.btree.audit._CHECKED_WHOLE", 0) if large else nullcontext():
+        with mock.patch("lshstore.storage.btree.audit.CHECKED_WHOLE", 0) if large else nullcontext():
             return self._endure(content, seed // 2)
 
     def _endure(self, content: bytes | bytearray, turn: int) -> str:
@@ -227,7 +227,7 @@ class Specimen:
 
     def warm(self) -> None:
         """Load every kernel, so that no child has to. On the sound file, no call may fail."""
-        with mock.patch("lshstore.storage.btree.audit._CHECKED_WHOLE", 0):
+        with mock.patch("lshstore.storage.btree.audit.CHECKED_WHOLE", 0):
             for turn in range(-len(self._jobs()), 0):
                 self._endure(self.bytes, turn)
 

@@ -111,7 +111,8 @@ class Script:
             made: list[World] = [{_INDEX: Held(FORMAT_VERSION, ["group"], items)}]
             if name == "build":
                 return lambda: model.build_from(path, items, self._options), made
-            return lambda: lshstore.create(path, **self._options, exist_ok=True).close(), made
+            # It makes the index and then opens it, which can fail by itself.
+            return lambda: lshstore.create(path, **self._options, exist_ok=True).close(), 2 * made
         if name == "backup":
             return lambda: self._index().backup(self.root / _COPY), [{_COPY: held}]
         if name == "rebuild":

@@ -17,7 +17,7 @@ import lshstore
 from lshstore import sketches
 from lshstore.cli import main
 from lshstore.common.registry import ADAPTIVE, METRICS
-from lshstore.storage.btree.audit import _CHECKED_WHOLE
+from lshstore.storage.btree.audit import CHECKED_WHOLE
 
 DIM = 8
 FEW, MANY = 150, 4300  # without a radius, an index has tables only once it is large
@@ -138,7 +138,7 @@ def use_large_index(path: Path) -> None:
     points = points_for("hamming", 20_000)
     with lshstore.create(path, "hamming", r=2, seed=0, sync=False) as index:
         index.insert_many(points)
-        index.insert_many(points[:64], payloads=[bytes(_CHECKED_WHOLE // 64)] * 64)
+        index.insert_many(points[:64], payloads=[bytes(CHECKED_WHOLE // 64)] * 64)
     with lshstore.open(path, sync=False) as index:
         index.insert(points[0])
         join(index, None)

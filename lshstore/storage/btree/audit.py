@@ -15,7 +15,7 @@ from lshstore.storage.btree.pages import MAX_DEPTH, NAMED, NO_ROOT, Meta, Pages,
 from lshstore.storage.btree.view import Page
 from lshstore.storage.write_set import WriteSet
 
-_CHECKED_WHOLE = 16 << 20  # a file this small takes a few milliseconds
+CHECKED_WHOLE = 16 << 20  # a file this small takes a few milliseconds
 _LAST_KEY = b"\xff" * 17  # past every numbered key: appending edits the last page
 
 
@@ -82,7 +82,7 @@ class Guard:
     """
 
     def __init__(self, meta: Meta, pages: Pages, base: Page) -> None:
-        self._all_checked, self._base = pages.size <= _CHECKED_WHOLE, base
+        self._all_checked, self._base = pages.size <= CHECKED_WHOLE, base
         self._seen = np.zeros(0, np.uint8)
         if found := problems(meta, pages, base, self._all_checked):
             raise _refusal(found[0])

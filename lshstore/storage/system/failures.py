@@ -10,6 +10,7 @@ import lmdb
 
 from lshstore.errors import CorruptIndexError, IndexBusyError, LSHStoreError, StorageError
 
+_UNCHANGED = "Nothing was changed."
 _DAMAGE = (
     lmdb.BadDbiError,
     lmdb.BadTxnError,
@@ -26,7 +27,7 @@ _DAMAGE = (
 )
 
 
-def translated(error: Exception, folder: Path) -> Exception:
+def translated(error: Exception, folder: Path, outcome: str = _UNCHANGED) -> Exception:
     """The error of ours that stands for one of LMDB's or the system's."""
     if isinstance(error, _DAMAGE):
         return CorruptIndexError(f"The index at {folder} is damaged ({error}). `lshstore check` says more.")
@@ -36,16 +37,16 @@ def translated(error: Exception, folder: Path) -> Exception:
     cause = os.strerror(code) if code > 0 else str(error)
     if code == errno.EIO:  # LMDB's word for a short write
         cause += " (the disk may be full, or the file at its size limit)"
-    failure = StorageError(f"The index at {folder} could not be used: {cause}. Nothing was changed.")
+    failure = StorageError(f"The index at {folder} could not be used: {cause}. {outcome}")
     failure.errno = code if code > 0 else None
     return failure
 
 
 @contextmanager
-def translating(folder: Path) -> Iterator[None]:
+def translating(folder: Path, outcome: str = _UNCHANGED) -> Iterator[None]:
     try:
         yield
     except (lmdb.Error, OSError) as error:
         if isinstance(error, LSHStoreError):
             raise
-        raise translated(error, folder) from error
+        raise translated(error, folder, outcome) from error

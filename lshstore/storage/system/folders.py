@@ -109,9 +109,14 @@ def sync(path: Path) -> None:
         os.close(descriptor)
 
 
+def full_sync_command() -> int | None:
+    """On macOS, nothing but this `fcntl` empties the drive's cache: neither `fsync` nor O_DSYNC does."""
+    return getattr(fcntl, "F_FULLFSYNC", None)
+
+
 def sync_descriptor(descriptor: int) -> None:
-    """On macOS, `fsync` leaves the data in the drive's cache. Some of its file systems offer nothing better."""
-    if (full := getattr(fcntl, "F_FULLFSYNC", None)) is not None:
+    """As thoroughly as the file system can."""
+    if (full := full_sync_command()) is not None:
         try:
             fcntl.fcntl(descriptor, full)
             return

@@ -11,7 +11,9 @@
 | the gate in `lock.mdb` | processes | to open the two files, or to replace them (lock_file.py)                        |
 | LMDB's own             | processes | its writer's, inside ours; its readers', to take a slot in their table          |
 
-`store._registry_lock` is never held while waiting. A read takes no lock but its slot in LMDB's table of readers.
+`store._registry_lock` guards the process's table of stores, and `page_cache.Advice._lock` one map's advice. Neither is
+held while waiting for another. A read takes no lock but its slot in LMDB's table of readers. `recover` reads without
+LMDB, so it holds the `flock` on `data.mdb` shared, to keep writers out.
 """
 
 import fcntl
