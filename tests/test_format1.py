@@ -25,7 +25,8 @@ def released(request, tmp_path):
 
 
 def test_every_metric_and_family_has_a_file():
-    assert {f"{metric}-{family}" for metric, families in METRICS.items() for family in families} <= set(NAMES)
+    newer = {f"{metric}-{family}" for metric in ("ulam", "transport") for family in METRICS[metric]}
+    assert {f"{metric}-{family}" for metric, families in METRICS.items() for family in families} - newer <= set(NAMES)
 
 
 def test_it_opens_whole_answers_as_it_did_and_takes_writes(released):

@@ -12,13 +12,21 @@ from lshstore.flat.bitmap import ALL_ROWS, RowBitmap
 from lshstore.flat.rerank import hits_of, scan_rows, search_rows
 from lshstore.metrics.base import Metric
 from lshstore.results import Hits
-from lshstore.storage.records import point_store
+from lshstore.storage.records import notes
 from lshstore.storage.write_set import Reader, WriteSet
 
 SMALL = 4096  # points that are quicker to scan than to index
 NO_ROWS = np.empty(0, np.int64)
 
 Pairs = tuple[Array, Array, Array]  # rows, greater rows, distances
+
+_SAMPLE_NOTE, _MOST_SAMPLE = "a sample of queries", 1000
+
+
+def sample_queries(reader: Reader) -> Array | None:
+    """What `calibrate` was last given, as rows of bytes."""
+    sample: Array | None = notes.get(reader, _SAMPLE_NOTE)
+    return sample
 
 
 class FlatIndex:
@@ -35,6 +43,14 @@ class FlatIndex:
 
     def settle(self, writes: WriteSet) -> None:
         """Upkeep, once a call's changes are all in the tables."""
+
+    def calibrate(self, writes: WriteSet, queries: Packed | None) -> None:
+        """Remember sample queries of one length, or with None forget them. The adaptive family's tables use them."""
+        if queries is not None:
+            rows = np.linspace(0, queries.size - 1, min(queries.size, _MOST_SAMPLE)).round().astype(np.int64)
+            notes.put(writes, _SAMPLE_NOTE, queries.matrix()[rows])
+        elif sample_queries(writes) is not None:
+            notes.put(writes, _SAMPLE_NOTE, None)
 
     def problems(self, reader: Reader) -> Iterator[str]:
         """How the tables differ from what the points imply."""
@@ -82,15 +98,3 @@ class FlatIndex:
     ) -> Hits:
         """Points within `bound`, with the promise for those within `radius`. With `one`, any one will do."""
         return self.exact(reader, query, 1 if one else MAX_K, bound, allowed)
-
-    def join(self, reader: Reader, rows: Array, radius: float, bound: float, groups: Array | None) -> Iterator[Pairs]:
-        """The pairs of `within` whose lesser row is one of `rows`. `groups` is a Groups' array: see joins.py."""
-        for row, query in zip(rows.tolist(), point_store.points_of(reader, rows).strings(), strict=True):
-            if groups is None or not groups[row, 1]:
-                hits = self._later(reader, query, row, bound)
-                found = hits._rows()
-                if (later := found > row).any():
-                    yield np.full(later.sum(), row), found[later], hits.distances[later]
-
-    def _later(self, reader: Reader, query: bytes, row: int, bound: float) -> Hits:
-        return self.scan(reader, query, MAX_K, bound, None, row + 1)

@@ -19,15 +19,27 @@ from lshstore.native.memory import (
     stream,
     write,
 )
+from lshstore.native.msgpack import begin_list
 from lshstore.native.record import Address, Record
 from lshstore.native.record_types import at, local, size_of
 from lshstore.results import REPORT_HEADER, Hits
 from lshstore.storage.btree.lookup import damage, lookup, reading
 from lshstore.storage.btree.view import View
 from lshstore.storage.layout import LABEL_HEADER, POINTS
-from lshstore.storage.records.columns import id_size, label_at, label_is_sound, point_at, prefetch_label, prefetch_point
+from lshstore.storage.records.columns import (
+    expect_labels,
+    expect_points,
+    id_size,
+    label_at,
+    label_is_sound,
+    point_at,
+    prefetch_label,
+    prefetch_point,
+    read_ahead,
+)
 
 _TOGETHER = 64  # points whose addresses are found before any is read
+_ANNOUNCED = 1024  # points that the disk is asked for at once
 _PREFETCHED_BYTES = 3072  # ahead of the point being measured. More gained nothing.
 
 
@@ -111,6 +123,14 @@ def offer(search: Search, distance: float, row: int) -> None:
 
 
 @inner
+def keep_best(search: Search, k: int) -> None:
+    distances, rows = pointer(search.distances, np.float64), pointer(search.rows, np.int64)
+    while search.count > k:
+        search.count -= 1
+        _sink(distances, rows, search.count, distances[search.count], rows[search.count])
+
+
+@inner
 def distinct(rows: Pointer, count: int) -> int:
     """Drop repeats in place, keeping the order. Returns how many remain."""
     size = 16
@@ -140,6 +160,8 @@ def measure(search: Search, rows: Pointer, count: int, until_found: bool) -> Non
     view, places = search.snapshot, pointer(search.places, np.int64)
     ahead = _PREFETCHED_BYTES // (view.width or 256) + 1
     for start in range(0, count, _TOGETHER):
+        if not start % _ANNOUNCED:
+            expect_points(view, pointer(address(rows) + 8 * start, np.int64), min(_ANNOUNCED, count - start))
         part = min(_TOGETHER, count - start)
         for i in range(part):
             prefetch_point(view, rows[start + i])
@@ -165,8 +187,10 @@ def scan(search: Search, start: int, stop: int) -> None:
     """Measure every row of a range, in the order that they are stored."""
     view, function, prepared, allowed, measured = search.snapshot, search.distance, search.prepared, search.allowed, 0
     width, run_rows = view.width, view.run_rows
-    stop = min(stop, view.rows)
+    stop, due = min(stop, view.rows), 0
     for number in range(start // run_rows, (stop + run_rows - 1) // run_rows):
+        if number * run_rows >= due:
+            due = read_ahead(view, number * run_rows, stop)
         run, run_size = lookup(view, POINTS, number)
         first = number * run_rows
         for row in range(max(start, first), min(stop, first + (run_size // width if width else run_rows))):
@@ -192,18 +216,11 @@ def rank(search: Search) -> None:
         _sink(distances, rows, last, distance, row)
 
 
-@inline
-def _list_header(place: Address, count: int) -> Address:
-    write(place, np.uint8, 0xDD)
-    for i in range(4):
-        write(place + 1 + i, np.uint8, count >> (24 - 8 * i))
-    return place + 5
-
-
 @inner
 def report(search: Search, memory: Array) -> Array:
     """The bytes behind `Hits`."""
     view, count, rows = search.snapshot, search.count, pointer(search.rows, np.int64)
+    expect_labels(view, rows, count)
     for i in range(count):
         prefetch_label(view, rows[i])
     rank(search)
@@ -223,7 +240,7 @@ def report(search: Search, memory: Array) -> Array:
     copy(address(out) + REPORT_HEADER + 8 * count, search.rows, 8 * count)
     place = address(out) + REPORT_HEADER + 16 * count
     for end in (results.IDS_END, results.END):
-        place = _list_header(place, count)
+        place = begin_list(place, count)
         for i in range(count):
             middle = LABEL_HEADER + id_size(labels[i, 0], labels[i, 1])
             start, stop = (LABEL_HEADER, middle) if end == results.IDS_END else (middle, labels[i, 1])

@@ -1,4 +1,6 @@
-"""The adaptive family: a bucket is the cell of a learned centre, and an entry carries a sketch of its point.
+"""The adaptive family: an inverted file (IVF) whose buckets are the cells of learned centroids.
 
-Nothing here touches storage. engine/adaptive keeps the cells in the tables, and searches them.
+A query is rotated (rotation.py), finds its nearest cells (router.py), estimates the distances of their entries from
+1-bit codes (rabitq.py), reranks those that could be among the best (candidates.py), and stops by a rule (search.py)
+whose threshold is calibrated on the stored points (calibration.py, effort.py).
 """

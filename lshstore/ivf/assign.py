@@ -1,37 +1,39 @@
-"""Put points into cells, and take them out. PLACES records where each went, since centres move."""
+"""Put points into cells, and take them out. PLACES records where each went, since centroids move."""
 
 import numpy as np
 
 from lshstore.common.packed import Array, Packed, runs_of
-from lshstore.ivf.quantizer import Directory
+from lshstore.ivf.quantizer import Quantizer
 from lshstore.ivf.rabitq import encode
-from lshstore.ivf.rotation import Embedding
+from lshstore.ivf.rotation import Rotation
 from lshstore.storage.btree.pages import damaged
 from lshstore.storage.layout import PLACES, new_stamp
 from lshstore.storage.records import columns
 from lshstore.storage.tables import cells
-from lshstore.storage.tables.cells import Cell
+from lshstore.storage.tables.cells import Cell, CellTables
 from lshstore.storage.write_set import Reader, WriteSet
 
 
 def cell_size_for(points: int) -> int:
-    """The points that a cell should have as their first: about 4√n cells balance finding them and scanning them."""
-    return max(48, int(points**0.5 / 4))
+    """The points that a cell should have as their first: about 8√n cells balance finding them and scanning them."""
+    return max(64, int(points**0.5 / 8))
 
 
 def entries_of(
-    embedding: Embedding, rows: Array, points: Packed, vectors: Array, centres: Array, owners: Array
+    rotation: Rotation, rows: Array, points: Packed, vectors: Array, centroids: Array, owners: Array
 ) -> tuple[Array, Array]:
-    """The entries of points in the cells of these rows of `centres`, and their distances from them."""
-    entries = np.zeros((len(rows), embedding.entry_words), np.uint32)
-    lengths = encode(vectors, centres, np.ascontiguousarray(owners), 0 if embedding.own else embedding.words, entries)
-    if embedding.own:
-        entries.view(np.uint8)[:, : embedding.metric.width] = points.matrix()
+    """The entries of points in the cells of these rows of `centroids`, and their distances from them."""
+    entries = np.zeros((len(rows), rotation.entry_words), np.uint32)
+    lengths = encode(
+        vectors, centroids, np.ascontiguousarray(owners), 0 if rotation.exact_codes else rotation.words, entries
+    )
+    if rotation.exact_codes:
+        entries.view(np.uint8)[:, : rotation.metric.width] = points.matrix()
     entries[:, -1] = rows
     return entries, lengths
 
 
-def waiting(reader: Reader) -> Array:
+def pending(reader: Reader) -> Array:
     """The rows that are not in the cells yet. Every search measures them."""
     return np.frombuffer(reader.state.pending, np.uint32).astype(np.int64)
 
@@ -49,25 +51,25 @@ def record_places(writes: WriteSet, rows: Array, places: Array) -> None:
         columns.write_records(writes, PLACES, rows, Packed.of_matrix(places.astype(np.uint32)), 4 * places.shape[1])
 
 
-def record_centres(writes: WriteSet, directory: Directory, moved: Array) -> None:
-    cells.write_centres(writes, directory.centres, directory.regions, moved)
-    writes.state.slots, writes.state.centres_stamp = len(directory.centres), new_stamp()
+def record_centroids(writes: WriteSet, quantizer: Quantizer, moved: Array) -> None:
+    cells.write_centroids(writes, quantizer.centroids, quantizer.regions, moved)
+    writes.state.slots, writes.state.centres_stamp = len(quantizer.centroids), new_stamp()
 
 
-def enter(writes: WriteSet, table: int, owners: Array, entries: Array, lengths: Array) -> list[int]:
+def enter(writes: WriteSet, tables: CellTables, table: int, owners: Array, entries: Array, lengths: Array) -> list[int]:
     """Add entries to their cells. Returns those that have just become crowded, or twice as crowded again."""
     order, crowded = np.argsort(owners, kind="stable"), []
     limit = 2 * cell_size_for(writes.state.points)
     entries, radii = entries[order], lengths[order].tolist()
     for cell, start, stop in runs_of(owners[order]):
-        size = cells.append(writes, table, cell, Cell(entries[start:stop], max(radii[start:stop])))
+        size = tables.append(writes, table, cell, Cell(entries[start:stop], max(radii[start:stop])))
         if not table and (size // limit).bit_length() > ((size - stop + start) // limit).bit_length():
             crowded.append(cell)
     return crowded
 
 
-def withdraw(writes: WriteSet, table: int, owners: Array, rows: Array, words: int) -> None:
+def withdraw(writes: WriteSet, tables: CellTables, table: int, owners: Array, rows: Array) -> None:
     """Remove ascending rows from their cells."""
     order = np.argsort(owners, kind="stable")
     for cell, start, stop in runs_of(owners[order]):
-        cells.discard(writes, table, cell, rows[order[start:stop]], words)
+        tables.discard(writes, table, cell, rows[order[start:stop]])

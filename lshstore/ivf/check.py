@@ -6,25 +6,24 @@ import numpy as np
 
 from lshstore.common.progress import report
 from lshstore.ivf import assign
-from lshstore.ivf.quantizer import UNUSED, Directory
+from lshstore.ivf.quantizer import UNUSED, Quantizer
 from lshstore.storage.layout import CELL_ENTRIES, TABLES
 from lshstore.storage.records import point_store
-from lshstore.storage.tables import cells
 from lshstore.storage.write_set import Reader
 
 
-def cell_problems(reader: Reader, directory: Directory, table: int) -> Iterator[str]:
-    embedding, state = directory.embedding, reader.state
+def cell_problems(reader: Reader, quantizer: Quantizer, table: int) -> Iterator[str]:
+    rotation, state = quantizer.rotation, reader.state
     unseen, values, step = np.zeros(state.rows, bool), 0, point_store.block_rows(reader)
     for rows in point_store.blocks(reader):
         unseen[rows] = True
-    waiting = assign.waiting(reader)
+    waiting = assign.pending(reader)
     if not unseen[waiting].all() or len(np.unique(waiting)) < len(waiting):
         yield f"A row that waits for a place in table {table} is free, or listed twice."
     unseen[waiting] = False
     for cell in range(state.slots):
         report(f"checking table {table}", cell, state.slots)
-        entries, radius = cells.read_cell(reader, table, cell, embedding.entry_words)
+        entries, radius = rotation.cells.read(reader, table, cell)
         values -= -len(entries) // CELL_ENTRIES
         for start in range(0, len(entries), step):
             part = entries[start : start + step]
@@ -34,8 +33,8 @@ def cell_problems(reader: Reader, directory: Directory, table: int) -> Iterator[
                 continue
             unseen[rows] = False
             points, places = point_store.points_of(reader, rows), assign.places_of(reader, rows)[:, table]
-            implied, lengths = assign.entries_of(embedding, rows, points, embedding(points), directory.centres, places)
-            if (places != cell).any() or directory.regions[cell] == UNUSED:
+            implied, lengths = assign.entries_of(rotation, rows, points, rotation(points), quantizer.centroids, places)
+            if (places != cell).any() or quantizer.regions[cell] == UNUSED:
                 yield f"Cell {cell} of table {table} holds a point that is recorded as elsewhere."
             elif not np.array_equal(implied, part) or lengths.max() > radius:
                 yield f"Cell {cell} of table {table} holds entries other than those that its points imply."

@@ -1,80 +1,88 @@
-"""From the recall asked to the cheapest search whose calibrated mean, less a margin, reaches it."""
+"""From the recall asked to the effort of a search: the stopping rule's threshold, and how widely to rerank."""
 
 import math
-from typing import Any, NamedTuple
+from statistics import NormalDist
+from typing import Any
 
 import numpy as np
 
-from lshstore.ivf.rotation import Embedding
+from lshstore.common.packed import Array
+from lshstore.ivf.rotation import Rotation
+from lshstore.ivf.search import Effort
+from lshstore.ivf.trace import KS, THRESHOLDS
 
-_STANDARD_ERRORS = 2.0
-_ALLOWANCE = 0.006  # real queries are a little harder than points that helped to place the centres
+SAMPLE = "sample"  # the kind of query that `calibrate` is given
+
+# Shares of the misses that the recall allows. Reranking causes about a third of those that it is given, since most
+# near points have an estimate in each table. What is left over is for queries harder than any kind that is tried.
+_PROBING_SHARE, _RERANK_SHARE = 0.76, 0.25
+_STANDARD_ERRORS = {SAMPLE: 2.0, "own": 1.0}  # by which a kind's measured recall is lowered
+_FINEST = 0.004  # the least share of misses that a calibration's queries can show
 _REMEMBERED = 4096
 
 
-class Effort(NamedTuple):
-    probes: float  # cells; a fraction is a share of the last
-    shortlist: int  # entries whose points are measured
+def point_cost(rotation: Rotation) -> int:
+    """How many entries can be scanned in the time that measuring one point takes. A word takes about 0.2 ns."""
+    return math.ceil(5 * rotation.metric.measure_ns() / rotation.entry_words)
 
 
-class Costs(NamedTuple):
-    """About how many nanoseconds the parts of a search take. Memory sets them, so they follow the bytes read."""
-
-    cell: float
-    entry: float
-    point: float
-
-    @classmethod
-    def of(cls, embedding: Embedding) -> "Costs":
-        cell = 150 * embedding.tables + 1.5 * embedding.size
-        return cls(cell, embedding.entry_words / 3, 2 * embedding.metric.measure_ns())
+def z_for(miss: float) -> float:
+    return max(0.0, -NormalDist().inv_cdf(max(miss, 1e-12)))
 
 
 class Efforts:
-    def __init__(self, embedding: Embedding, calibration: dict[str, Any], share: float = 1.0) -> None:
-        """For a shard with that `share` of the points the margin is less, since the shards' errors average out."""
-        mean, square = calibration["moments"].astype(np.float64)
-        error = np.sqrt((square - mean**2).clip(0) * share / calibration["queries"])
-        lower = np.maximum.accumulate(mean - _STANDARD_ERRORS * error)
-        self._recalls = np.concatenate([np.zeros_like(lower[:1]), lower])  # no probes find nothing
-        self._probes, self._entries = np.r_[0, calibration["probes"]], np.r_[0, calibration["entries"]]
-        self._ks, self._shortlists = calibration["ks"].tolist(), calibration["shortlists"].tolist()
-        self._tables, self.costs = embedding.tables, Costs.of(embedding)
-        self._known: dict[tuple[float, float], Effort | None] = {}
+    def __init__(self, rotation: Rotation, calibration: dict[str, Any]) -> None:
+        self._rotation, self._calibration = rotation, calibration
+        self._known: dict[tuple[int, float, float], Effort | None] = {}
+        self._lower = []
+        for name, kind in calibration.get("kinds", {}).items():
+            mean, square = kind["moments"].astype(np.float64)
+            lower = mean - _STANDARD_ERRORS.get(name, 0) * np.sqrt((square - mean**2).clip(0) / kind["queries"])
+            self._lower.append(np.minimum.accumulate(lower[:, ::-1], axis=1)[:, ::-1])
 
-    def cost(self, effort: Effort) -> float:
-        entries = float(np.interp(effort.probes, self._probes, self._entries))
-        return effort.probes * self.costs.cell + entries * self.costs.entry + effort.shortlist * self.costs.point
-
-    def needed(self, k: float, recall: float) -> Effort | None:
-        """None if no quick search reaches the recall."""
+    def needed(self, k: int, recall: float, like: float) -> Effort | None:
+        """For the k nearest, where they are as hard to find as the `like` nearest of all. None if no effort will do."""
         try:
-            return self._known[k, recall]
+            return self._known[k, recall, like]
         except KeyError:
             if len(self._known) > _REMEMBERED:
                 self._known = {}
-            return self._known.setdefault((k, recall), self._between(k, recall))
+            return self._known.setdefault((k, recall, like), self._made(k, recall, like))
 
-    def _between(self, k: float, recall: float) -> Effort | None:
-        """Past the largest k measured it grows in proportion, which is more than enough."""
-        ks = self._ks
-        above = min(int(np.searchsorted(ks, k)), len(ks) - 1)
-        high = self._measured(above, recall)
-        low = self._measured(above - 1, recall) if above and k < ks[above] else high
-        if low is None or high is None:
-            return None
-        if k > ks[-1]:
-            return Effort(high.probes * k / ks[-1], math.ceil(high.shortlist * k / ks[-1]))
-        share = (ks[above] - k) / (ks[above] - ks[above - 1])
-        probes, shortlist = (share * a + (1 - share) * b for a, b in zip(low, high, strict=True))
-        return Effort(float(probes), math.ceil(shortlist))
+    def _made(self, k: int, recall: float, like: float) -> Effort | None:
+        miss = 1 - recall
+        effort = Effort(k=k, z=z_for(_RERANK_SHARE * miss), point_cost=point_cost(self._rotation))
+        if self._lower:
+            effort.threshold = self._threshold(like, _PROBING_SHARE * miss)
+            return effort if effort.threshold < math.inf else None
+        cells = _cells_by_first_release(self._calibration, like, _PROBING_SHARE * miss)
+        effort.threshold, effort.least_cells = -math.inf, cells
+        return effort if cells else None
 
-    def _measured(self, i: int, recall: float) -> Effort | None:
-        wanted = recall + min(_ALLOWANCE, (1 - recall) / 5)
-        efforts = []
-        for shortlist, curve in zip(self._shortlists, self._recalls[:, i].T, strict=True):
-            if shortlist >= self._tables * self._ks[i] and curve[-1] >= wanted:  # a point may be listed once a table
-                j = int(np.searchsorted(curve, wanted))
-                probes = np.interp(wanted, curve[j - 1 : j + 1], self._probes[j - 1 : j + 1])
-                efforts.append(Effort(float(probes), shortlist))
-        return min(efforts, key=self.cost, default=None)
+    def _threshold(self, k: float, miss: float) -> float:
+        """Beyond what was measured, in k or in the share of misses, it goes on rising as it did before."""
+        measured = self._thresholds(max(miss, _FINEST))
+        if np.isinf(measured).any():
+            return math.inf
+        if miss < _FINEST:
+            measured += (measured - self._thresholds(10 * _FINEST)).clip(0.3) * math.log10(_FINEST / miss)
+        beyond = max(0.0, measured[-1] - measured[-2]) * max(0.0, math.log(k / KS[-1], KS[-1] / KS[-2]))
+        return float(np.interp(math.log(k), np.log(KS), measured)) + beyond
+
+    def _thresholds(self, miss: float) -> Array:
+        """For each of KS, the least that leaves no kind of query more misses."""
+        worst = np.min(self._lower, axis=0)
+        return np.array([_crossing(curve, 1 - miss) for curve in worst])
+
+
+def _crossing(curve: Array, recall: float) -> float:
+    if (i := int(np.searchsorted(curve, recall))) == len(curve):
+        return math.inf
+    return float(np.interp(recall, curve[i - 1 : i + 1], THRESHOLDS[i - 1 : i + 1]) if i else THRESHOLDS[0])
+
+
+def _cells_by_first_release(calibration: dict[str, Any], k: float, miss: float) -> int:
+    """Its record has the recall of stored points by cells probed, k and points measured. 0 if none is enough."""
+    ks = calibration["ks"]
+    enough = calibration["moments"][0, :, min(np.searchsorted(ks, k), len(ks) - 1), -1] >= 1 - miss
+    return math.ceil(calibration["probes"][enough.argmax()] * max(1, k / ks[-1])) if enough.any() else 0

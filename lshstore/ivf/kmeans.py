@@ -1,75 +1,74 @@
-"""k-means: centres for points, and regions for centres."""
+"""k-means: centroids for points, and regions for centroids."""
 
 import numpy as np
 
 from lshstore.common.packed import Array
 from lshstore.common.progress import report
-from lshstore.ivf.quantizer import UNUSED, Directory, means
-from lshstore.ivf.rabitq import gap
-from lshstore.ivf.rotation import Embedding
+from lshstore.ivf.quantizer import UNUSED, Quantizer, means
+from lshstore.ivf.rotation import Rotation, gap
 from lshstore.native.jit import kernel
 from lshstore.native.memory import address
 from lshstore.native.threads import in_parts
 
 SAMPLES_FOR_CELL = 40
 _ROUNDS = 6
-_FEW = 128  # centres that are quicker to measure than to route among
+_FEW = 128  # centroids that are quicker to measure than to route among
 _REGION_CELLS = 64
 
 
 @kernel
-def _nearest(vectors: Array, centres: Array) -> Array:
+def _nearest(vectors: Array, centroids: Array) -> Array:
     size, found = vectors.shape[1], np.zeros(len(vectors), np.int64)
     for i in range(len(vectors)):
         best = np.float32(np.inf)
-        for j in range(len(centres)):
-            distance = gap(address(vectors) + 4 * size * i, address(centres) + 4 * size * j, size, False)
+        for j in range(len(centroids)):
+            distance = gap(address(vectors) + 4 * size * i, address(centroids) + 4 * size * j, size, False)
             if distance < best:
                 found[i], best = j, distance
     return found
 
 
-def nearest(vectors: Array, centres: Array) -> Array:
-    part = (1 << 26) // centres.size + 1
-    return np.concatenate(in_parts(lambda a, b: _nearest(vectors[a:b], centres), len(vectors), part))
+def nearest(vectors: Array, centroids: Array) -> Array:
+    part = (1 << 26) // centroids.size + 1
+    return np.concatenate(in_parts(lambda a, b: _nearest(vectors[a:b], centroids), len(vectors), part))
 
 
-def k_means(embedding: Embedding, vectors: Array, count: int, rng: np.random.Generator) -> Array:
-    """Up to `count` centres: fewer if points are equal. Those of directions keep unit length."""
-    centres = vectors[rng.choice(len(vectors), min(count, len(vectors)), replace=False)]
-    regions = np.zeros(len(centres), np.int64)
+def k_means(rotation: Rotation, vectors: Array, count: int, rng: np.random.Generator) -> Array:
+    """Up to `count` centroids: fewer if points are equal. Those of directions keep unit length."""
+    centroids = vectors[rng.choice(len(vectors), min(count, len(vectors)), replace=False)]
+    regions = np.zeros(len(centroids), np.int64)
     for turn in range(_ROUNDS if count > 1 else 1):
-        if len(centres) <= _FEW:
-            owners = nearest(vectors, centres)
+        if len(centroids) <= _FEW:
+            owners = nearest(vectors, centroids)
         else:
-            report("learning centres", turn, _ROUNDS)
-            regions = regroup(centres, regions, rng)
-            owners = Directory(embedding, centres, regions).assign(vectors, 1)[:, 0]
-        sizes = means(vectors, owners, centres)
+            report("learning centroids", turn, _ROUNDS)
+            regions = regroup(centroids, regions, rng)
+            owners = Quantizer(rotation, centroids, regions).assign(vectors, 1)[:, 0]
+        sizes = means(vectors, owners, centroids)
         if turn < _ROUNDS - 2 and count > 1:
-            _reseed(vectors, owners, sizes, centres, rng)
-        if embedding.metric.unit_length:
-            centres /= np.linalg.norm(centres, axis=1, keepdims=True).clip(1e-20)
-    kept: Array = centres[sizes > 0]
+            _reseed(vectors, owners, sizes, centroids, rng)
+        if rotation.metric.unit_length:
+            centroids /= np.linalg.norm(centroids, axis=1, keepdims=True).clip(1e-20)
+    kept: Array = centroids[sizes > 0]
     return kept
 
 
-def _reseed(vectors: Array, owners: Array, sizes: Array, centres: Array, rng: np.random.Generator) -> None:
-    """Move centres with next to no points into the largest cells, which queries pay the most for."""
+def _reseed(vectors: Array, owners: Array, sizes: Array, centroids: Array, rng: np.random.Generator) -> None:
+    """Move centroids with next to no points into the largest cells, which queries pay the most for."""
     order = np.argsort(sizes, kind="stable")
     count = min(np.count_nonzero(6 * sizes < sizes.mean()), np.count_nonzero(sizes > 1.5 * sizes.mean()))
     if count:
-        member, shuffled = np.zeros(len(centres), np.int64), rng.permutation(len(owners))
+        member, shuffled = np.zeros(len(centroids), np.int64), rng.permutation(len(owners))
         member[owners[shuffled]] = shuffled
         large = order[::-1][:count]
-        centres[order[:count]] = centres[large] + (vectors[member[large]] - centres[large]) / 8
+        centroids[order[:count]] = centroids[large] + (vectors[member[large]] - centroids[large]) / 8
 
 
-def regroup(centres: Array, regions: Array, rng: np.random.Generator) -> Array:
+def regroup(centroids: Array, regions: Array, rng: np.random.Generator) -> Array:
     """Regions for the cells that are not UNUSED, starting from the old ones: split the overgrown, and settle."""
     cells = np.flatnonzero(regions != UNUSED)
-    members, owners = centres[cells], regions[cells]
-    seeds = np.empty((owners.max() + 1, centres.shape[1]), np.float32)
+    members, owners = centroids[cells], regions[cells]
+    seeds = np.empty((owners.max() + 1, centroids.shape[1]), np.float32)
     sizes = means(members, owners, seeds)
     parts = [seeds[(sizes > 0) & (sizes <= 2 * _REGION_CELLS)]]
     for region in np.flatnonzero(sizes > 2 * _REGION_CELLS):

@@ -1,6 +1,6 @@
 """Keep cells fitted to changing data, a few at a time: there is no training step to repeat.
 
-A tended cell's centre moves to the mean of its points; it splits if it is crowded, and dissolves if it is nearly
+A tended cell's centroid moves to the mean of its points; it splits if it is crowded, and dissolves if it is nearly
 empty. Its points are then filed again. Crowded cells are tended at once, and all others in rotation.
 """
 
@@ -9,9 +9,8 @@ import numpy as np
 from lshstore.common.packed import Array
 from lshstore.ivf import assign
 from lshstore.ivf.kmeans import SAMPLES_FOR_CELL, k_means, regroup
-from lshstore.ivf.quantizer import UNUSED, Directory
+from lshstore.ivf.quantizer import UNUSED, Quantizer
 from lshstore.storage.records import point_store
-from lshstore.storage.tables import cells
 from lshstore.storage.tables.cells import Cell
 from lshstore.storage.write_set import WriteSet
 
@@ -19,42 +18,42 @@ TEND_EVERY = 256  # changes
 REVISITS = 3  # older points filed again for each change
 
 
-def in_rotation(writes: WriteSet, directory: Directory) -> list[int]:
+def in_rotation(writes: WriteSet, quantizer: Quantizer) -> list[int]:
     """The cells whose turn the changes so far have paid for."""
-    state, words = writes.state, directory.embedding.entry_words
+    state, tables = writes.state, quantizer.rotation.cells
     chosen, budget, usual = [], REVISITS * state.untended, assign.cell_size_for(state.points)
     for _ in range(state.slots):
         if budget <= 0:
             break
         cell, state.next_cell = state.next_cell % state.slots, (state.next_cell + 1) % state.slots
-        if directory.regions[cell] != UNUSED:
+        if quantizer.regions[cell] != UNUSED:
             chosen.append(cell)
-            budget -= max(usual // 2, len(cells.read_cell(writes, 0, cell, words).entries))
+            budget -= max(usual // 2, len(tables.read(writes, 0, cell).entries))
     state.untended = min(0, budget // REVISITS)  # a huge cell is paid off before the next one's turn
     return chosen
 
 
-def tend(writes: WriteSet, old: Directory, chosen: list[int]) -> tuple[Directory, list[int]]:
-    """Returns the new directory, and the cells that have become crowded."""
-    embedding, words = old.embedding, old.embedding.entry_words
+def tend(writes: WriteSet, old: Quantizer, chosen: list[int]) -> tuple[Quantizer, list[int]]:
+    """Returns the new quantizer, and the cells that have become crowded."""
+    rotation = old.rotation
     rng = np.random.default_rng([writes.state.serial, writes.state.points, *chosen[:8]])
     members: list[Array] = []
-    for table in range(embedding.tables):
+    for table in range(rotation.tables):
         for cell in chosen:
-            entries = cells.read_cell(writes, table, cell, words).entries
-            cells.write_cell(writes, table, cell, Cell(entries[:0], 0), len(entries))
+            entries = rotation.cells.read(writes, table, cell).entries
+            rotation.cells.write(writes, table, cell, Cell(entries[:0], 0), len(entries))
             members.append(entries[:, -1].astype(np.int64))
-    directory = _recentred(writes, old, dict(zip(chosen, members, strict=False)), rng)
-    emptied = np.zeros(len(directory.centres), bool)
+    quantizer = _recentroidd(writes, old, dict(zip(chosen, members, strict=False)), rng)
+    emptied = np.zeros(len(quantizer.centroids), bool)
     emptied[chosen] = True
     rows, step, crowded = np.unique(np.concatenate(members)), point_store.block_rows(writes), set()
     for start in range(0, len(rows), step):
-        crowded.update(_refile(writes, directory, rows[start : start + step], emptied))
-    return directory, sorted(crowded)
+        crowded.update(_refile(writes, quantizer, rows[start : start + step], emptied))
+    return quantizer, sorted(crowded)
 
 
-def _recentred(writes: WriteSet, old: Directory, firsts: dict[int, Array], rng: np.random.Generator) -> Directory:
-    embedding, usual = old.embedding, assign.cell_size_for(writes.state.points)
+def _recentroidd(writes: WriteSet, old: Quantizer, firsts: dict[int, Array], rng: np.random.Generator) -> Quantizer:
+    rotation, usual = old.rotation, assign.cell_size_for(writes.state.points)
     regions, found = old.regions.copy(), []
     free = np.flatnonzero(regions == UNUSED).tolist()[::-1]
     alive, next_number = old.cells, len(regions)
@@ -64,32 +63,32 @@ def _recentred(writes: WriteSet, old: Directory, firsts: dict[int, Array], rng: 
         elif len(rows):
             count = round(len(rows) / usual) if len(rows) >= 2 * usual else 1
             sample = rng.permutation(rows)[: max(4 * usual, SAMPLES_FOR_CELL * count)]
-            for i, centre in enumerate(
-                k_means(embedding, embedding(point_store.points_of(writes, sample)), count, rng)
+            for i, centroid in enumerate(
+                k_means(rotation, rotation(point_store.points_of(writes, sample)), count, rng)
             ):
                 number = cell if not i else free.pop() if free else next_number
                 next_number += number == next_number
-                found.append((number, regions[cell], centre))
+                found.append((number, regions[cell], centroid))
     more = next_number - len(regions)
-    centres, regions = np.pad(old.centres, ((0, more), (0, 0))), np.pad(regions, (0, more))
-    for number, region, centre in found:
-        centres[number], regions[number] = centre, region
-    directory = Directory(embedding, centres, regroup(centres, regions, rng))
-    assign.record_centres(writes, directory, np.array([number for number, _, _ in found], np.int64))
-    return directory
+    centroids, regions = np.pad(old.centroids, ((0, more), (0, 0))), np.pad(regions, (0, more))
+    for number, region, centroid in found:
+        centroids[number], regions[number] = centroid, region
+    quantizer = Quantizer(rotation, centroids, regroup(centroids, regions, rng))
+    assign.record_centroids(writes, quantizer, np.array([number for number, _, _ in found], np.int64))
+    return quantizer
 
 
-def _refile(writes: WriteSet, directory: Directory, rows: Array, emptied: Array) -> list[int]:
-    embedding, crowded = directory.embedding, []
+def _refile(writes: WriteSet, quantizer: Quantizer, rows: Array, emptied: Array) -> list[int]:
+    rotation, crowded = quantizer.rotation, []
     points = point_store.points_of(writes, rows)
-    vectors = embedding(points)
-    before, after = assign.places_of(writes, rows), directory.assign(vectors, embedding.tables)
-    for table in range(embedding.tables):
+    vectors = rotation(points)
+    before, after = assign.places_of(writes, rows), quantizer.assign(vectors, rotation.tables)
+    for table in range(rotation.tables):
         old, new = before[:, table], after[:, table]
         leaving, entering = (old != new) & ~emptied[old], (old != new) | emptied[old]
-        assign.withdraw(writes, table, old[leaving], rows[leaving], embedding.entry_words)
-        entries, lengths = assign.entries_of(embedding, rows, points, vectors, directory.centres, new)
-        crowded += assign.enter(writes, table, new[entering], entries[entering], lengths[entering])
+        assign.withdraw(writes, rotation.cells, table, old[leaving], rows[leaving])
+        entries, lengths = assign.entries_of(rotation, rows, points, vectors, quantizer.centroids, new)
+        crowded += assign.enter(writes, rotation.cells, table, new[entering], entries[entering], lengths[entering])
     moved = (before != after).any(axis=1)
     assign.record_places(writes, rows[moved], after[moved])
     return crowded

@@ -1,7 +1,7 @@
 """The space that cells live in: a metric's vectors, moved near the origin, scaled near 1, and randomly rotated.
 
-The map never changes, and learns nothing that data could drift away from: a sketch is relative to its own cell's
-centre, and so is as good in a far region as anywhere.
+The map never changes, and learns nothing that data could drift away from: a code is relative to its own cell's
+centroid, and so is as good in a far region as anywhere.
 """
 
 import math
@@ -10,23 +10,79 @@ from typing import Any
 import numpy as np
 
 from lshstore.common.packed import Array, Packed
-from lshstore.metrics.base import Metric
+from lshstore.metrics.base import Metric, Space
 from lshstore.native.hadamard import draw_signs, padded, rotate
-from lshstore.native.jit import inner, kernel
+from lshstore.native.jit import inline, inner, kernel
 from lshstore.native.memory import CACHE_LINE, address, pointer, read
-from lshstore.native.record import address_of
+from lshstore.native.record import Address, Record
+from lshstore.native.simd import floats, load_floats, total
+from lshstore.storage.tables.cells import CellTables
 
-MOST_BITS = 1024  # in a sketch
+MOST_BITS = 1024  # in a code
 LARGEST = 1e15  # coordinates are clipped to it, so that squares fit float32. Clipping makes no distance greater.
 _HUGE_PAGE = 2 << 20
+_STEP = 64  # bytes in a SIMD vector
 
-# The family as kernels see it, its "model": an array of int64s, passed by its address. These are its first fields.
-DIM, SIZE, ORIGIN, SIGNS, ZEROS = range(5)
-UNIT, INNER, BINARY, OWN = range(5, 9)  # OWN: a point's bits are their own sketch
-WORDS, CENTRE_WORDS, TABLES, SPACE = range(9, 13)  # WORDS: 32-bit words of sketch in an entry
-# Float64s. BLUR: the origin's length, where the metric has rounded its vectors before they are moved.
-SCALE, BLUR, REACH_FACTOR, REACH_POWER = range(13, 17)
-FIELDS = 17
+
+class Rotated(Address):
+    """A vector of the rotated space: `Rotation.size` float32s."""
+
+
+class Rotation(Record):
+    """The map from a metric's points into the rotated space, and the shape of the codes that are made there."""
+
+    dim: int
+    size: int  # of a rotated vector: a multiple of 64
+    origin: Address  # `dim` float64s
+    scale: float
+    signs: Address
+    zeros: Rotated
+    space: Space
+    unit_length: bool
+    inner_product: bool
+    binary: bool
+    exact_codes: bool  # a point's bits are their own code
+    words: int  # 32-bit words in a point's code
+    centroid_words: int  # and in a centroid's
+    entry_words: int
+    by_byte: bool  # whether cells store their codes byte by byte, as format 2 does, or word by word
+    tables: int
+    blur: float  # the origin's length, where the metric has rounded its vectors before they are moved
+    reach_factor: float  # see `Metric.reach`
+    reach_power: float
+
+    def __init__(self, metric: Metric, origin: Array, scale: float, signs: Array, format: int = 1) -> None:
+        size, exact = signs.shape[1], metric.binary and metric.dim <= MOST_BITS
+        super().__init__(dim=len(origin), size=size, origin=origin, scale=scale, signs=signs, space=metric.space)
+        self.set(zeros=np.zeros(size, np.float32), blur=scale * np.linalg.norm(origin) * metric.embedded)
+        self.unit_length, self.inner_product, self.binary = metric.unit_length, metric.inner_product, metric.binary
+        self.exact_codes, self.centroid_words = exact, min(size, MOST_BITS) // 32
+        self.words = (metric.width + 3) // 4 if exact else self.centroid_words
+        self.entry_words = self.words + (1 if exact else 2)
+        self.by_byte, self.tables = format > 1, 1 if exact and format == 1 else 2
+        self.reach_factor, self.reach_power = metric.reach()
+        self.metric, self.cells = metric, CellTables(self.entry_words, self.words * self.by_byte)
+
+    def inputs(self, queries: Packed) -> Array:
+        """What `rotate_query` takes for each query, as a row of bytes."""
+        return queries.matrix() if self.binary else self.metric.vectors(queries).view(np.uint8)
+
+    def __call__(self, points: Packed, out: Array | None = None) -> Array:
+        out = aligned(points.size, self.size) if out is None else out
+        if points.size:
+            _rotate_all(self, np.ascontiguousarray(self.metric.vectors(points)), out)
+        return out
+
+
+def fit(metric: Metric, sample: Packed, rng: np.random.Generator) -> dict[str, Any]:
+    """What is stored of a rotation."""
+    vectors = metric.vectors(sample).astype(np.float64)
+    origin = np.zeros(vectors.shape[1])
+    if not metric.unit_length and not metric.inner_product:
+        origin = np.median(vectors, axis=0)
+    spread = np.median(np.abs(vectors - origin).max(axis=1))
+    scale = 1.0 if metric.unit_length else 2.0 ** -math.frexp(spread)[1]
+    return {"origin": origin, "scale": scale, "signs": draw_signs(rng, padded(len(origin)))}
 
 
 def aligned(rows: int, size: int) -> Array:
@@ -38,11 +94,10 @@ def aligned(rows: int, size: int) -> Array:
 
 
 @inner
-def embed(model: int, vector: int, packed: bool, unit: bool, out: int) -> float:
+def _map(rotation: Rotation, vector: Address, packed: bool, unit: bool, out: Rotated) -> float:
     """Map a vector of float32s or, if `packed`, of bits. With `unit` only its direction counts; returns its length."""
-    fields, numbers = pointer(model, np.int64), pointer(vector, np.float32)
-    dim, origin, x = fields[DIM], pointer(fields[ORIGIN], np.float64), pointer(out, np.float32)
-    scale, length = read(model + 8 * SCALE, np.float64), 1.0
+    numbers, origin, x = pointer(vector, np.float32), pointer(rotation.origin, np.float64), pointer(out, np.float32)
+    dim, scale, length = rotation.dim, rotation.scale, 1.0
     if unit:
         a = b = c = d = 0.0  # four sums are quicker than one, and still in a fixed order
         for i in range(0, dim - 3, 4):
@@ -58,52 +113,48 @@ def embed(model: int, vector: int, packed: bool, unit: bool, out: int) -> float:
     else:
         for i in range(dim):
             x[i] = min(max((numbers[i] - origin[i]) * scale, -LARGEST), LARGEST)
-    for i in range(dim, fields[SIZE]):
+    for i in range(dim, rotation.size):
         x[i] = 0.0
-    rotate(out, fields[SIGNS], fields[SIZE])
+    rotate(out, rotation.signs, rotation.size)
     return length
 
 
+@inline
+def rotate_query(rotation: Rotation, vector: Address, out: Rotated) -> float:
+    """Returns the length that was divided out: under inner products too, only a query's direction counts."""
+    return _map(rotation, vector, rotation.binary, rotation.unit_length or rotation.inner_product, out)
+
+
 @kernel
-def _embed_all(model: int, vectors: Array, out: Array) -> None:
-    unit = pointer(model, np.int64)[UNIT] != 0
+def _rotate_all(rotation: Rotation, vectors: Array, out: Array) -> None:
     for i in range(len(vectors)):
-        embed(model, address(vectors) + 4 * i * vectors.shape[1], False, unit, address(out) + 4 * i * out.shape[1])
+        vector, target = address(vectors) + 4 * i * vectors.shape[1], address(out) + 4 * i * out.shape[1]
+        _map(rotation, vector, False, rotation.unit_length, target)
 
 
-def fit(metric: Metric, sample: Packed, rng: np.random.Generator) -> dict[str, Any]:
-    """What is stored of an embedding."""
-    vectors = metric.vectors(sample).astype(np.float64)
-    origin = np.zeros(vectors.shape[1])
-    if not metric.unit_length and not metric.inner_product:
-        origin = np.median(vectors, axis=0)
-    spread = np.median(np.abs(vectors - origin).max(axis=1))
-    scale = 1.0 if metric.unit_length else 2.0 ** -math.frexp(spread)[1]
-    return {"origin": origin, "scale": scale, "signs": draw_signs(rng, padded(len(origin)))}
+@inline
+def gap(x: Rotated, y: Rotated, size: int, inner_product: bool) -> Any:
+    """The rotated space's measure of distance, as a float32: |x − y|², or for inner products −2⟨x, y⟩."""
+    a = b = c = d = floats(np.float32(0))
+    if inner_product:
+        for at in range(0, 4 * size, 2 * _STEP):
+            a = a - load_floats(x + at) * load_floats(y + at)
+            b = b - load_floats(x + at + _STEP) * load_floats(y + at + _STEP)
+        c, d = a, b
+    else:
+        for at in range(0, 4 * size, 4 * _STEP):
+            p = load_floats(x + at) - load_floats(y + at)
+            q = load_floats(x + at + _STEP) - load_floats(y + at + _STEP)
+            r = load_floats(x + at + 2 * _STEP) - load_floats(y + at + 2 * _STEP)
+            s = load_floats(x + at + 3 * _STEP) - load_floats(y + at + 3 * _STEP)
+            a, b, c, d = a + p * p, b + q * q, c + r * r, d + s * s
+    return total((a + b) + (c + d))
 
 
-class Embedding:
-    def __init__(self, metric: Metric, origin: Array, scale: float, signs: Array) -> None:
-        self.metric, self.size = metric, signs.shape[1]
-        self.own = metric.binary and metric.dim <= MOST_BITS
-        self.centre_words = min(self.size, MOST_BITS) // 32
-        self.words = (metric.width + 3) // 4 if self.own else self.centre_words
-        self.entry_words = self.words + (1 if self.own else 2)
-        # A second table spends a second copy of the sketch, which is too much where that is the whole point.
-        self.tables = 1 if self.own else 2
-        self._arrays = origin, signs, np.zeros(self.size, np.float32)
-        self.fields = fields = np.zeros(FIELDS, np.int64)
-        fields[DIM : ZEROS + 1] = len(origin), self.size, *(array.ctypes.data for array in self._arrays)
-        fields[UNIT : OWN + 1] = metric.unit_length, metric.inner_product, metric.binary, self.own
-        fields[WORDS : SPACE + 1] = self.words, self.centre_words, self.tables, address_of(metric.space)
-        fields[SCALE:].view(np.float64)[:] = scale, scale * np.linalg.norm(origin) * metric.embedded, *metric.reach()
-
-    def inputs(self, queries: Packed) -> Array:
-        """What `embed` takes for each query, as a row of bytes."""
-        return queries.matrix() if self.metric.binary else self.metric.vectors(queries).view(np.uint8)
-
-    def __call__(self, points: Packed, out: Array | None = None) -> Array:
-        out = aligned(points.size, self.size) if out is None else out
-        if points.size:
-            _embed_all(self.fields.ctypes.data, np.ascontiguousarray(self.metric.vectors(points)), out)
-        return out
+@inline
+def gap_within(rotation: Rotation, distance: float, length: float) -> float:
+    """The greatest `gap` of a point at that distance by the metric, from a query whose `length` was divided out."""
+    if rotation.inner_product:
+        return 2 * distance * rotation.scale / length if length else np.inf
+    squared = rotation.reach_factor * distance * (distance if rotation.reach_power == 2 else 1.0)
+    return rotation.scale * rotation.scale * squared

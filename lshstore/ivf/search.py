@@ -1,161 +1,173 @@
-"""The quick search: scan the sketches of the nearest cells, and measure the best few exactly."""
-
-import math
+"""The quick search: probe the nearest cells in order, until the stopping rule says that little is left to find."""
 
 import numpy as np
 
 from lshstore.common.packed import Array
-from lshstore.flat.bitmap import RowBitmap, is_allowed
-from lshstore.flat.rerank import Search, begin, distinct, measure, report
-from lshstore.ivf import quantizer as d
-from lshstore.ivf import rabitq as s
-from lshstore.ivf import rotation as e
-from lshstore.ivf.quantizer import cell_of, distance_of, route, route_room
-from lshstore.ivf.rabitq import (
-    aim,
-    aim_bits,
-    expect_stretches,
-    fields,
-    prune,
-    restart,
-    scan_bits,
-    scan_sketches,
-    scanner,
+from lshstore.flat.bitmap import RowBitmap
+from lshstore.flat.rerank import begin, keep_best, report
+from lshstore.ivf import router as routing
+from lshstore.ivf.candidates import (
+    Candidates,
+    Query,
+    expect,
+    is_full,
+    larger_seen,
+    mark_best,
+    measure_best,
+    measure_pending,
+    needs_larger_seen,
+    new_candidates,
+    rerank,
+    scan,
+    soft_limit,
+    start_fetching,
 )
-from lshstore.ivf.rotation import embed
-from lshstore.metrics.base import Space
+from lshstore.ivf.rabitq import quantize_query
+from lshstore.ivf.rotation import gap_within
+from lshstore.ivf.router import NO_CELL, Centroids, Router, cell_of, centroid_of, distance_of, new_router, nth_cell
+from lshstore.ivf.stopping import WATCHED, Probed, count_cell, score
 from lshstore.native.jit import inline, inner
-from lshstore.native.memory import Pointer, address, copy, keep, pointer, prefetch, read
-from lshstore.native.record import Address
-from lshstore.native.record_types import at, local
-from lshstore.storage.btree.lookup import lookup, prefetch_lookup, reading
+from lshstore.native.memory import address, copy, keep
+from lshstore.native.record import Record
+from lshstore.native.record_types import local
+from lshstore.storage.btree.lookup import lookup, reading
+from lshstore.storage.btree.paging import WHOLE, announce_values, is_cold
 from lshstore.storage.btree.view import View
-from lshstore.storage.layout import TABLES
+from lshstore.storage.layout import PART_BITS, TABLES
 from lshstore.storage.tables.cells import cell_part, cell_size, later_parts
 
-_HOPE = 0.5  # standard errors: an uncertain estimate is more likely to hide a near point
+_FIRST_ANNOUNCED = 12  # cells that the disk is asked for at once. Each later lot is half of those before it.
+
+
+class Effort(Record):
+    k: int
+    threshold: float  # of the stopping rule's score
+    least_cells: int
+    z: float  # see candidates.py
+    point_cost: int  # measuring a point takes as long as scanning this many entries
 
 
 @inner
-def start_scan(view: View, model: int, vector: int, room: int, allowed: RowBitmap) -> tuple[Array, float]:
-    """A scanner for a query's `vector`, and that vector's length if only its direction was kept."""
-    family, work = fields(model), scanner(model, room)
-    unit = family[e.UNIT] != 0 or family[e.INNER] != 0
-    length = embed(model, vector, family[e.BINARY] != 0, unit, work[s.X])
-    work[s.INNER], work[s.ALLOWED], work[s.ROWS] = family[e.INNER], allowed.bits, allowed.size
-    return work, length
+def _announce_cells(view: View, router: Router, first: int) -> int:
+    """If the index is being read from disk, ask for the next lot of cells together. Returns where that lot ends."""
+    tables, stop = router.model.rotation.tables, first + max(_FIRST_ANNOUNCED, first // 2)
+    if is_cold(2 * tables * (stop - first)):
+        keys = np.empty((tables * (stop - first), 2), np.int64)
+        nth_cell(router, stop - 1)
+        count = tables * (min(stop, router.listed) - first)
+        for i in range(count):
+            keys[i, 0], keys[i, 1] = TABLES + i % tables, cell_of(nth_cell(router, first + i // tables)) << PART_BITS
+        announce_values(view, keys, count, WHOLE)
+    return stop
 
 
 @inline
-def entry_words(model: int) -> int:
-    words: int = fields(model)[e.WORDS] + 2 - fields(model)[e.OWN]
-    return words
+def _expect_cell(pool: Candidates, found: int) -> None:
+    for table in range(pool.estimator.rotation.tables if found != NO_CELL else 0):
+        head, size = lookup(pool.search.snapshot, TABLES + table, cell_of(found))
+        expect(pool, head, size)
 
 
 @inner
-def scan_cells(view: View, scan: int, cells: Pointer, count: int, last_share: float) -> None:
-    """Shortlist from tagged cells, in every table, but only from a share of the last."""
-    model = fields(scan)[s.MODEL]
-    family = fields(model)
-    tables, words = family[e.TABLES], family[e.WORDS]
-    heads = np.empty((count * tables + 1, 2), np.int64)
-    for i in range(count * tables):
-        prefetch_lookup(view, TABLES + i % tables, cell_of(cells[i // tables]))
-    for i in range(count * tables):
-        heads[i, 0], heads[i, 1] = lookup(view, TABLES + i % tables, cell_of(cells[i // tables]))
-        prefetch(heads[i, 0])
-    heads[count * tables, 0], heads[count * tables, 1] = 0, -1
-    expect_stretches(scan, address(heads))
-    for i in range(count):
-        cell, distance, length = cell_of(cells[i]), distance_of(cells[i]), 0.0
-        if not family[e.OWN]:
-            length = aim(scan, family[d.CENTRES] + 4 * family[e.SIZE] * cell, distance, words)
-        for table in range(tables):
-            head, size = heads[i * tables + table, 0], heads[i * tables + table, 1]
+def _review(pool: Candidates, k: int, thorough: bool) -> None:
+    """Bring the best points up to date: by the likeliest of the pool or, if `thorough`, by all of it."""
+    search = pool.search
+    mark_best(pool, False)
+    if thorough:
+        rerank(pool, k)
+    else:
+        limit = gap_within(pool.estimator.rotation, search.bound, pool.length)
+        measure_best(pool, 0.0, limit, search.capacity)
+        pool.limit = soft_limit(pool, search.capacity)
+    mark_best(pool, True)
+
+
+@inline
+def _may_stop(pool: Candidates, effort: Effort, probed: Probed) -> bool:
+    search = pool.search
+    if search.count < search.capacity or probed.cells < effort.least_cells:
+        return False
+    return score(probed, pool.estimator.rotation, search.bound, pool.found_twice / search.count) >= effort.threshold
+
+
+@inner
+def _probe(pool: Candidates, router: Router, effort: Effort) -> bool:
+    """False if it gave up, since a filter's points are few or lie away from the query."""
+    search, rotation, view, allowed = pool.search, router.model.rotation, pool.search.snapshot, pool.search.allowed
+    probed, seen, next_review, announced = local(Probed), larger_seen(pool, 0), 1, _announce_cells(view, router, 0)
+    found = nth_cell(router, 0)
+    _expect_cell(pool, found)
+    start_fetching(pool)
+    while found != NO_CELL:
+        if probed.cells + 1 == announced:
+            announced = _announce_cells(view, router, announced)
+        cell, following = cell_of(found), nth_cell(router, probed.cells + 1)
+        _expect_cell(pool, following)
+        quantize_query(pool.estimator, centroid_of(router.model, cell), distance_of(found))
+        for table in range(rotation.tables):
+            head, size = lookup(view, TABLES + table, cell)
             for part in range(later_parts(cell_size(head, size)) + 1 if head else 0):
-                blocks, entries = cell_part(view, table, cell, head, size, part, entry_words(model))
-                if not blocks:
-                    break
-                entries = entries if i + 1 < count else math.ceil(entries * last_share)
-                if family[e.OWN]:
-                    scan_bits(scan, blocks, entries, words)
-                else:
-                    scan_sketches(scan, blocks, entries, words, distance, length, _HOPE)
-    expect_stretches(scan, 0)
-    keep(heads)
+                blocks, entries = cell_part(view, table, cell, head, size, part, rotation.entry_words)
+                if is_full(pool):
+                    _review(pool, effort.k, True)
+                if needs_larger_seen(pool, entries):
+                    larger = larger_seen(pool, entries)
+                    keep(seen)
+                    seen = larger
+                if view.damaged:
+                    return True
+                scan(pool, blocks, entries)
+        count_cell(probed, view, rotation, found, following)
+        found, search.buckets = following, search.buckets + rotation.tables
+        if allowed.bits and search.candidates > min(view.rows // 2, effort.point_cost * allowed.count):
+            return False
+        # The best points lag behind the scans, so a stop is decided only once they are up to date.
+        due = probed.cells >= next_review and pool.count + search.count >= 3 * search.capacity
+        if due or _may_stop(pool, effort, probed):
+            _review(pool, effort.k, False)
+            next_review = 2 * probed.cells + 1
+            if _may_stop(pool, effort, probed):
+                break
+    rerank(pool, effort.k)
+    keep(seen)
+    return not allowed.bits or 2 * pool.passed * view.rows >= pool.tried * allowed.count
 
 
 @inner
-def measure_waiting(search: Search) -> None:
-    """Measure the allowed points that are in no cell yet."""
-    view = search.snapshot
-    if view.pending_count:
-        rows, count = np.empty(view.pending_count, np.int64), 0
-        for i in range(len(rows)):
-            rows[count] = read(view.pending + 4 * i, np.uint32)
-            count += is_allowed(search.allowed, rows[count])
-        measure(search, pointer(address(rows), np.int64), count, False)
-        keep(rows)
-
-
-@inner
-def _search(
-    view: View,
-    model: int,
-    point: Address,
-    size: int,
-    vector: int,
-    k: int,
-    probes: float,
-    shortlist: int,
-    allowed: RowBitmap,
-) -> Array:
-    """The report; or, of a filtered search, one byte if the matching points lie away from the query."""
-    family = fields(model)
-    while True:
-        count = min(math.ceil(probes), family[d.CELLS])
-        work, _ = start_scan(view, model, vector, max(route_room(count), 2 * shortlist), allowed)
-        scan, cells = address(work), np.empty(count, np.int64)
-        count = route(scan, count, pointer(address(cells), np.int64))
-        restart(scan, shortlist)
-        if family[e.OWN]:
-            aim_bits(scan, point, size)
-        scan_cells(view, scan, pointer(address(cells), np.int64), count, min(1.0, probes - (count - 1)))
-        keep(cells)
-        if allowed.bits and 2 * work[s.PASSED] * view.rows < work[s.TRIED] * allowed.count:
-            return np.zeros(1, np.uint8)
-        prune(scan, 0)
-        rows = pointer(work[s.ITEMS], np.int64)
-        found = distinct(rows, work[s.COUNT])
-        if found >= k:
-            break
-        if probes >= family[d.CELLS]:
-            return np.zeros(1, np.uint8)
-        probes = 1.5 * probes + 0.25
-    search, memory = begin(view, at(Space, family[e.SPACE]), (point, size), k, np.inf, allowed)
-    search.buckets, search.candidates = count * family[e.TABLES], work[s.SEEN]
-    measure(search, rows, found, False)
-    keep(work)
-    measure_waiting(search)
-    return report(search, memory)
+def _search(view: View, model: Centroids, query: Query, effort: Effort, allowed: RowBitmap) -> Array:
+    """The report, or one byte if the search gave up."""
+    rotation = model.rotation
+    search, memory = begin(view, rotation.space, (query.point, query.size), max(effort.k, WATCHED), np.inf, allowed)
+    router, routes = new_router(model)
+    pool, pooled = new_candidates(search, rotation, query, router.estimator.query, effort.z)
+    routing.start(router, rotation.inner_product)
+    finished = _probe(pool, router, effort)
+    keep((routes, pooled))
+    measure_pending(search)
+    keep_best(search, effort.k)
+    return report(search, memory) if finished and search.count == effort.k else np.zeros(1, np.uint8)
 
 
 @reading
 def search_cells(
-    view: View, model: int, query: bytes, vector: bytes, k: int, probes: float, shortlist: int, allowed: RowBitmap
+    view: View, model: Centroids, point: bytes, vector: bytes, effort: Effort, allowed: RowBitmap
 ) -> Array:
-    return _search(view, model, address(query), len(query), address(vector), k, probes, shortlist, allowed)
+    query = local(Query)
+    query.point, query.size, query.vector = address(point), len(point), address(vector)
+    return _search(view, model, query, effort, allowed)
 
 
 @reading
 def search_cells_many(
-    view: View, model: int, queries: Array, vectors: Array, k: int, probes: float, shortlist: int
+    view: View, model: Centroids, points: Array, vectors: Array, effort: Effort
 ) -> tuple[Array, Array]:
     """The reports of queries and their vectors, both as rows of bytes, laid end to end."""
-    data, offsets = np.empty(len(queries) * (128 + 24 * k), np.uint8), np.zeros(len(queries) + 1, np.int64)
-    for i in range(len(queries)):
-        point, vector = address(queries) + i * queries.shape[1], address(vectors) + i * vectors.shape[1]
-        found = _search(view, model, point, queries.shape[1], vector, k, probes, shortlist, local(RowBitmap))
+    data, offsets = np.empty(len(points) * (128 + 24 * effort.k), np.uint8), np.zeros(len(points) + 1, np.int64)
+    query, all_rows = local(Query), local(RowBitmap)
+    for i in range(len(points)):
+        query.point, query.size = address(points) + i * points.shape[1], points.shape[1]
+        query.vector = address(vectors) + i * vectors.shape[1]
+        found = _search(view, model, query, effort, all_rows)
         offsets[i + 1] = offsets[i] + len(found)
         if offsets[i + 1] > len(data):
             larger = np.empty(2 * offsets[i + 1], np.uint8)
@@ -164,4 +176,4 @@ def search_cells_many(
             data = larger
         copy(address(data) + offsets[i], address(found), len(found))
         keep(found)
-    return data[: offsets[len(queries)]], offsets
+    return data[: offsets[len(points)]], offsets

@@ -25,7 +25,7 @@ class RecordType(types.Type):  # type: ignore[misc]
     def field(self, name: str) -> Any:
         kind = self.record.record_fields.get(name)
         if isinstance(kind, RecordClass):
-            return type_of(kind)  # type: ignore[arg-type]
+            return type_of(kind)
         return kind and {float: types.float64, bool: types.boolean}.get(kind, types.int64)
 
 
@@ -35,7 +35,7 @@ def type_of(record: Any) -> RecordType:
     return record._numba_type_  # type: ignore[no-any-return]
 
 
-typeof_impl.register(Record)(lambda value, _: type_of(type(value)))
+typeof_impl.register(Record)(lambda value, _: type_of(type(value)))  # type: ignore[arg-type]
 typeof_impl.register(RecordClass)(lambda value, _: types.TypeRef(type_of(value)))
 register_model(RecordType)(lambda manager, kind: models.PrimitiveModel(manager, kind, I64))
 

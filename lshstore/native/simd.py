@@ -7,13 +7,11 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.extending import lower_builtin, models, register_model, type_callable
 
-from lshstore.common.packed import Array
-from lshstore.native.memory import I16, I32, I64, call_llvm, intrinsic, load_at
+from lshstore.native.memory import I16, I32, I64, intrinsic, load_at
 
 Vector = Any
 
@@ -26,8 +24,8 @@ class _Lanes(types.Type):  # type: ignore[misc]
         super().__init__(f"lshstore_lanes_{element}")
 
 
-_FLOATS, _INTS = _Lanes(types.float32), _Lanes(types.int32)
-_LLVM = {_FLOATS: ir.VectorType(ir.FloatType(), LANES), _INTS: ir.VectorType(I32, LANES)}
+FLOATS, INTS = _Lanes(types.float32), _Lanes(types.int32)
+_LLVM = {FLOATS: ir.VectorType(ir.FloatType(), LANES), INTS: ir.VectorType(I32, LANES)}
 
 
 class _Model(models.PrimitiveModel):  # type: ignore[misc]
@@ -38,19 +36,19 @@ class _Model(models.PrimitiveModel):  # type: ignore[misc]
 register_model(_Lanes)(_Model)
 
 
-def _constant(element: Any, values: Any) -> Any:
+def constant(element: Any, values: Any) -> Any:
     return ir.Constant(ir.VectorType(element, len(values)), list(values))
 
 
-def _shuffle(builder: Any, vector: Any, order: Any) -> Any:
-    return builder.shuffle_vector(vector, vector, _constant(I32, order))
+def shuffle(builder: Any, vector: Any, order: Any) -> Any:
+    return builder.shuffle_vector(vector, vector, constant(I32, order))
 
 
 def _operator(symbol: Any, on_floats: str | None, on_ints: str) -> None:
     type_callable(symbol)(lambda _: lambda a, b: a if isinstance(a, _Lanes) and a == b else None)
     lower_builtin(symbol, _Lanes, _Lanes)(
         lambda _, builder, signature, args: getattr(
-            builder, str(on_floats) if signature.return_type == _FLOATS else on_ints
+            builder, str(on_floats) if signature.return_type == FLOATS else on_ints
         )(*args)
     )
 
@@ -73,18 +71,25 @@ def _loader(kind: _Lanes) -> Any:
 
 def _repeater(kind: _Lanes) -> Any:
     def repeat(builder: Any, value: Any) -> Any:
-        return _shuffle(builder, builder.insert_element(_LLVM[kind](ir.Undefined), value, I32(0)), [0] * LANES)
+        return shuffle(builder, builder.insert_element(_LLVM[kind](ir.Undefined), value, I32(0)), [0] * LANES)
 
     return _unary(kind, kind.element, repeat)
 
 
-load_floats, load_ints = _loader(_FLOATS), _loader(_INTS)
-floats, ints = _repeater(_FLOATS), _repeater(_INTS)
-to_floats = _unary(_FLOATS, _INTS, lambda builder, v: builder.sitofp(v, _LLVM[_FLOATS]))
-to_ints = _unary(_INTS, _FLOATS, lambda builder, v: builder.fptosi(v, _LLVM[_INTS]))
-as_floats = _unary(_FLOATS, _INTS, lambda builder, v: builder.bitcast(v, _LLVM[_FLOATS]))
-as_ints = _unary(_INTS, _FLOATS, lambda builder, v: builder.bitcast(v, _LLVM[_INTS]))
-popcounts = _unary(_INTS, _INTS, lambda builder, v: call_llvm(builder, "llvm.ctpop.v16i32", v.type, [v]))
+load_floats, load_ints = _loader(FLOATS), _loader(INTS)
+floats, ints = _repeater(FLOATS), _repeater(INTS)
+to_floats = _unary(FLOATS, INTS, lambda builder, v: builder.sitofp(v, _LLVM[FLOATS]))
+to_ints = _unary(INTS, FLOATS, lambda builder, v: builder.fptosi(v, _LLVM[INTS]))
+as_floats = _unary(FLOATS, INTS, lambda builder, v: builder.bitcast(v, _LLVM[FLOATS]))
+as_ints = _unary(INTS, FLOATS, lambda builder, v: builder.bitcast(v, _LLVM[INTS]))
+
+
+def _high_bytes(builder: Any, vector: Any) -> Any:
+    shorts = builder.bitcast(vector, ir.VectorType(I16, 2 * LANES))
+    return builder.bitcast(builder.lshr(shorts, constant(I16, [8] * 2 * LANES)), vector.type)
+
+
+high_bytes = _unary(INTS, INTS, _high_bytes)  # each 16-bit half of a lane, shifted right by 8
 
 
 @intrinsic
@@ -97,7 +102,7 @@ def store(_: Any, place: Any, vector: Any) -> Any:
 
 
 def _less(builder: Any, a: Any, b: Any) -> Any:
-    return builder.icmp_signed("<", a, b) if a.type == _LLVM[_INTS] else builder.fcmp_ordered("<", a, b)
+    return builder.icmp_signed("<", a, b) if a.type == _LLVM[INTS] else builder.fcmp_ordered("<", a, b)
 
 
 @intrinsic
@@ -119,29 +124,26 @@ def greatest(_: Any, a: Any, b: Any) -> Any:
 
 
 def _partners(builder: Any, vector: Any, distance: int) -> Any:
-    return _shuffle(builder, vector, [lane ^ distance for lane in range(LANES)])
+    return shuffle(builder, vector, [lane ^ distance for lane in range(LANES)])
 
 
-def _total(builder: Any, vector: Any) -> Any:
-    for distance in (8, 4, 2, 1):
-        vector = builder.fadd(vector, _partners(builder, vector, distance))
-    return builder.extract_element(vector, I32(0))
+def _reducer(combine: Callable[[Any, Any, Any], Any]) -> Any:
+    def reduce(builder: Any, vector: Any) -> Any:
+        for distance in (8, 4, 2, 1):
+            vector = combine(builder, vector, _partners(builder, vector, distance))
+        return builder.extract_element(vector, I32(0))
+
+    return _unary(types.float32, FLOATS, reduce)
 
 
 def _hadamard(builder: Any, vector: Any) -> Any:
     for distance in (1, 2, 4, 8):
-        signs = _constant(ir.FloatType(), [-1.0 if lane & distance else 1.0 for lane in range(LANES)])
+        signs = constant(ir.FloatType(), [-1.0 if lane & distance else 1.0 for lane in range(LANES)])
         vector = builder.fadd(_partners(builder, vector, distance), builder.fmul(vector, signs))
     return vector
 
 
-total = _unary(types.float32, _FLOATS, _total)
-hadamard16 = _unary(_FLOATS, _FLOATS, _hadamard)  # unscaled
-
-
-def in_blocks(records: Array) -> Array:
-    """Rows of 32-bit words, laid out so that one vector holds the same word of 16 rows. Zeros fill the last block."""
-    count, words = records.shape
-    blocks = np.zeros((-(-count // LANES) * LANES, words), np.uint32)
-    blocks[:count] = records
-    return np.ascontiguousarray(blocks.reshape(-1, LANES, words).transpose(0, 2, 1))
+total = _reducer(lambda builder, a, b: builder.fadd(a, b))
+least_lane = _reducer(lambda builder, a, b: builder.select(_less(builder, a, b), a, b))
+greatest_lane = _reducer(lambda builder, a, b: builder.select(_less(builder, a, b), b, a))
+hadamard16 = _unary(FLOATS, FLOATS, _hadamard)  # unscaled

@@ -3,8 +3,9 @@
 import numpy as np
 
 from lshstore.native.jit import inline, inner
-from lshstore.native.memory import Pointer, address, float_bits, keep, pointer, popcount
-from lshstore.native.simd import LANES, below, ints, load_ints
+from lshstore.native.memory import Pointer, address, bits_float, float_bits, keep, pointer, popcount
+from lshstore.native.record import Address
+from lshstore.native.simd import LANES, below, floats, greatest_lane, ints, least, least_lane, load_floats, load_ints
 
 INT32_MAX = 2**31 - 1
 
@@ -14,6 +15,13 @@ def ordered(number: np.float32) -> int:
     """A 32-bit integer that sorts as the float32 does. The mapping is its own inverse on the bits."""
     bits: int = float_bits(number)
     return bits ^ ((bits >> 31) & INT32_MAX)
+
+
+@inline
+def number_of(key: int) -> np.float32:
+    """The float32 that `ordered` made a key from."""
+    number: np.float32 = bits_float(key ^ ((key >> 31) & INT32_MAX))
+    return number
 
 
 @inner
@@ -60,34 +68,56 @@ def count_below(keys: int, count: int, bound: int) -> int:
     return found
 
 
-@inner
-def keep_least(keys: Pointer, items: Pointer, count: int, wanted: int, slack: int) -> tuple[int, int]:
-    """Keep between `wanted` and `wanted + slack` of the least int32 keys, with their items, in their order.
+@inline
+def _count_under(keys: Address, count: int, limit: np.float32) -> int:
+    limits, found = floats(limit), 0
+    for i in range(0, 4 * count, 4 * LANES):
+        found += popcount(below(load_floats(keys + i), limits))
+    return found
 
-    Returns how many remain, and a key that none of them exceeds. `keys` needs room for LANES more.
-    It bisects on the key and counts with vectors, so unlike quickselect it has almost no branch to mispredict.
+
+@inner
+def limit_for(keys: Address, count: int, wanted: int, most: np.float32) -> np.float32:
+    """A limit that `wanted` of the float32s are under, or up to half as many more, or any that tie. At most `most`.
+
+    `count` is a multiple of LANES. It bisects, and counts with vectors: unlike quickselect, it has few branches.
     """
-    if count <= wanted:
-        return count, INT32_MAX
-    low, high = INT32_MAX, -INT32_MAX
-    for i in range(count):
-        low, high = min(low, keys[i]), max(high, keys[i])
-    for i in range(LANES):
-        keys[count + i] = INT32_MAX
-    # Fewer than `wanted` keys are under `low`, and at least that many are at or under `high`.
-    under_low, up_to_high = 0, count
-    while low < high and up_to_high > wanted + slack:
-        middle = (low + high) >> 1
-        found = count_below(address(keys), count, middle + 1)
-        if found >= wanted:
-            high, up_to_high = middle, found
+    enough = wanted + wanted // 2
+    if _count_under(keys, count, most) <= enough:
+        return most
+    lowest = floats(most)
+    for i in range(0, 4 * count, 4 * LANES):
+        lowest = least(load_floats(keys + i), lowest)
+    # Fewer than `wanted` are under `low`, and more than enough are under `high`.
+    low, high = ordered(least_lane(lowest)), ordered(most)
+    guess = max(ordered(greatest_lane(lowest)), low + 1)  # about 3 × LANES are under this, if they are in no order
+    middle = guess if guess < high else (low + high) >> 1
+    while high - low > 1:
+        found = _count_under(keys, count, number_of(middle))
+        if found > enough:
+            high = middle
+        elif found < wanted:
+            low = middle
         else:
-            low, under_low = middle + 1, found
-    ties = count if up_to_high <= wanted + slack else wanted - under_low
-    kept = 0
-    for i in range(count):
-        key = keys[i]
-        keys[kept], items[kept] = key, items[i]
-        ties -= key == high
-        kept += (key < high) | ((key == high) & (ties >= 0))
-    return kept, high
+            return number_of(middle)
+        # Ordered keys halve the exponents first, which is slow where the limit is still open: so widen gradually.
+        middle = min((low + high) >> 1, low + max(guess - ordered(least_lane(lowest)), low - guess, 1))
+    return number_of(high)
+
+
+@inline
+def push(heap: Pointer, count: int, value: int) -> None:
+    """Add to a heap of `count` int64s, with the least on top."""
+    while count and heap[(count - 1) >> 1] > value:
+        heap[count], count = heap[(count - 1) >> 1], (count - 1) >> 1
+    heap[count] = value
+
+
+@inline
+def pop(heap: Pointer, count: int) -> int:
+    top, i, last = heap[0], 0, count - 1
+    while 2 * i + 1 < last:  # move the hole to the bottom, which needs no branch, and then fill it
+        child = 2 * i + 1 + (heap[2 * i + 2] < heap[2 * i + 1])
+        heap[i], i = heap[child], child
+    push(heap, i, heap[last])
+    return int(top)

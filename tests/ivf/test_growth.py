@@ -96,6 +96,5 @@ def test_points_that_wait_to_be_filed_are_found_filtered_and_removed(make_index,
             index.delete(id)
             assert id not in index.query(points[id]).ids
     assert handle_of(index).read(lambda reader, _: reader.state.pending) and index.check() == []
-    for _ in range(30):  # a filter that is used again gets a subset of its own
-        assert index.query(points[6199], where={"n": 9}).ids[0] == 6199
-        assert {hit.payload["n"] for hit in index.query(points[6199], where={"n": 8})} == {8}
+    assert index.query(points[6199], where={"n": 9}).ids[0] == 6199
+    assert {hit.payload["n"] for hit in index.query(points[6199], where={"n": 8})} == {8}

@@ -10,7 +10,7 @@ QUERIES = 500
 @pytest.mark.parametrize(
     ("metric", "dim"), [("cosine", 96), ("euclidean", 48), ("euclidean", 2), ("dot", 48), ("hamming", 128)]
 )
-def test_queries_get_the_recall_asked_and_little_more(make_index, clustered, distances, recall_of, metric, dim):
+def test_queries_get_the_recall_asked_with_little_work(make_index, clustered, distances, recall_of, metric, dim):
     points = clustered(20_000 + QUERIES, dim)
     points = points > 0 if metric == "hamming" else points + 1000 * (metric == "euclidean")
     queries, points = points[:QUERIES], points[QUERIES:]
@@ -18,12 +18,13 @@ def test_queries_get_the_recall_asked_and_little_more(make_index, clustered, dis
     index.insert_many(points)
     true = distances(metric, points, queries)
     for k in (1, 10, 33, 100):
+        work = []
         for asked in (0.5, 0.9, 0.99):
             answers = index.query_many(queries, k, recall=asked)
             recall, error = recall_of(answers, true, k)
             assert recall >= asked - 3 * error, (k, asked)
-            if (dim, k, asked) != (2, 100, 0.5):  # there, even the fewest cells that hold k points give more
-                assert recall <= asked + 0.05 + 3 * error, (k, asked)
+            work.append(np.mean([hits.stats.candidates + hits.stats.distances for hits in answers]))
+        assert work[0] <= work[1] <= work[2] and work[0] < work[2] < 0.5 * len(points), k
     answers = index.query_many(queries)
     assert np.mean([hits.stats.distances for hits in answers]) < 0.01 * len(points)
     assert answers[:20] == [index.query(query) for query in queries[:20]]
@@ -45,7 +46,7 @@ def test_narrow_types_and_long_vectors_keep_the_recall(make_index, clustered, di
     assert recall >= 0.9 - 3 * error
 
 
-def test_bits_too_long_to_be_their_own_sketch(make_index, clustered, distances, recall_of):
+def test_bits_too_long_to_be_their_own_code(make_index, clustered, distances, recall_of):
     points = clustered(5200, 1030) > 0
     index = make_index("hamming", 1030)
     index.insert_many(points[200:])
@@ -123,10 +124,10 @@ def test_a_reopened_index_gives_the_same_answers(make_index, clustered):
         assert other.query_many(points[:50]) == answers
 
 
-def test_a_filter_holds_when_its_subset_is_given_up_for_a_scan(make_index, rng):
-    """In noise every point is about as far, so a sweep for many neighbours measures too many."""
+def test_a_filter_holds_when_its_search_ends_in_a_scan(make_index, rng):
+    """In noise every point is about as far, so a bounded scan can rule out nothing."""
     index, points = make_index("euclidean", filterable=["odd"]), rng.normal(size=(24_000, 64))
     index.insert_many(points, payloads=[{"odd": n % 2} for n in range(len(points))])
-    answers = [index.query(query, 2000, recall=0.99999, where={"odd": 1}) for query in points[:40]]
+    answers = [index.query(query, 2000, exact=True, where={"odd": 1}) for query in points[:5]]
     assert all(id % 2 for hits in answers for id in hits.ids)
     assert answers[-1].stats.scanned

@@ -12,7 +12,7 @@ from lshstore.native import simd as v
 from lshstore.native.checksum import crc32, mix
 from lshstore.native.jit import kernel
 from lshstore.native.projections import project
-from lshstore.native.sorting import keep_least, ordered, sort
+from lshstore.native.sorting import limit_for, ordered, pop, push, sort
 from lshstore.native.threads import in_parts, in_shrinking_parts
 
 
@@ -55,22 +55,35 @@ def test_sorting_and_the_order_of_floats(rng):
         assert (run(floats) & 0xFFFFFFFF).tolist() == floats.argsort(kind="stable").tolist()
 
 
-def test_keep_least_keeps_the_least_in_their_order(rng):
+def test_a_limit_has_about_as_many_keys_under_it_as_were_wanted(rng):
     @kernel
-    def run(keys, items, wanted, slack):
-        return keep_least(
-            m.pointer(m.address(keys), np.int32), m.pointer(m.address(items), np.int64), len(items), wanted, slack
-        )
+    def run(keys, wanted, most):
+        return limit_for(m.address(keys), len(keys), wanted, np.float32(most))
 
     for _ in range(500):
-        count, wanted, slack = rng.integers([1, 1, 0], [200, 60, 5]).tolist()
-        spread = rng.choice([1, 10, 2**31 - 1])
-        given = rng.integers(-spread, spread, count)
-        keys, items = np.append(given, np.zeros(v.LANES)).astype(np.int32), np.arange(count)
-        kept, highest = run(keys, items, wanted, slack)
-        assert min(wanted, count) <= kept <= wanted + slack and keys[:kept].max() <= highest
-        assert sorted(keys[:kept]) == sorted(given)[:kept]
-        assert (given[items[:kept]] == keys[:kept]).all() and (np.diff(items[:kept]) > 0).all()
+        blocks, wanted = rng.integers(1, [20, 60]).tolist()
+        keys = (rng.normal(size=16 * blocks).round(rng.choice([0, 6])) * rng.choice([1e-20, 1, 1e20])).astype("f4")
+        keys[rng.random(len(keys)) < rng.choice([0, 0.9])] = np.inf
+        most = rng.choice([np.inf, 0.0])
+        under = np.sort(keys[keys < run(keys, wanted, most)])
+        assert len(under) >= min(wanted, np.count_nonzero(keys < most)) and (under < most).all()
+        assert len(under) <= 1.5 * wanted or under[-1] == under[wanted - 1]
+
+
+def test_a_heap_gives_back_the_least_first(rng):
+    @kernel
+    def run(values):
+        heap, out = np.empty_like(values), np.empty_like(values)
+        for i in range(len(values)):
+            push(m.pointer(m.address(heap), np.int64), i, values[i])
+        for i in range(len(values)):
+            out[i] = pop(m.pointer(m.address(heap), np.int64), len(values) - i)
+        m.keep(heap)
+        return out
+
+    for count in range(1, 40):
+        values = rng.integers(-20, 20, count)
+        assert run(values).tolist() == sorted(values)
 
 
 def test_lanes_work_as_arrays_do(rng):
@@ -84,7 +97,7 @@ def test_lanes_work_as_arrays_do(rng):
         ):
             v.store(m.address(reals) + 64 * row, lanes)
         for row, words in enumerate(
-            ((i * j + i) ^ (j & i) << v.ints(np.int32(3)), v.least(i, j), v.popcounts(i), v.to_ints(a), v.as_ints(a))
+            ((i * j + i) ^ (j & i) << v.ints(np.int32(3)), v.least(i, j), v.high_bytes(i), v.to_ints(a), v.as_ints(a))
         ):
             v.store(m.address(wholes) + 64 * row, words)
         return reals, wholes, v.below(a, b), v.total(a)
@@ -93,8 +106,8 @@ def test_lanes_work_as_arrays_do(rng):
     (a, b), (i, j), (reals, wholes, below, total) = floats, ints, run(floats, ints)
     assert np.array_equal(reals[:4], [a * b + a - 2, np.minimum(a, b), np.maximum(a, b), i.astype(np.float32)])
     assert np.allclose(reals[4], hadamard(16) @ a, atol=1e-3) and total == pytest.approx(a.sum(), abs=1e-3)
-    ones = [(n % 2**32).bit_count() for n in i.tolist()]
-    assert np.array_equal(wholes, [(i * j + i) ^ (j & i) << 3, np.minimum(i, j), ones, a.astype(int), a.view(np.int32)])
+    high = i >> 8 & 0x00FF00FF
+    assert np.array_equal(wholes, [(i * j + i) ^ (j & i) << 3, np.minimum(i, j), high, a.astype(int), a.view(np.int32)])
     assert below == (a < b) @ 2 ** np.arange(16)
 
 

@@ -1,0 +1,306 @@
+"""Scan entries, and rerank those whose estimates leave them a real chance of being among the best.
+
+An entry is measured if its estimate, less z standard errors, is under the distance to beat. The error comes from the
+random rotation, not from the data, so neither copies nor queries of an unusual kind can fool it.
+"""
+
+import math
+
+import numpy as np
+
+from lshstore.common.packed import Array
+from lshstore.flat.bitmap import is_allowed
+from lshstore.flat.rerank import Search, measure
+from lshstore.ivf.rabitq import (
+    STEP,
+    Estimator,
+    estimates,
+    estimator_bytes,
+    lower_bounds,
+    start_estimator,
+    use_points_codes,
+)
+from lshstore.ivf.rotation import LARGEST, Rotated, Rotation, gap, gap_within, rotate_query
+from lshstore.native.jit import inline, inner
+from lshstore.native.memory import CACHE_LINE, address, keep, pointer, read, stream, trailing_zeros
+from lshstore.native.record import Address, Record
+from lshstore.native.record_types import at, size_of
+from lshstore.native.simd import LANES, below, floats, load_floats, store
+from lshstore.native.sorting import limit_for
+from lshstore.storage.layout import CELL_ENTRIES
+from lshstore.storage.tables.cells import Block
+
+CERTAIN = math.inf  # as z: skip only what the triangle inequality rules out
+ROUNDING = 2e-5  # of float32 arithmetic in the rotation, as a share of the lengths involved
+_FIRST_SLOTS = 1024
+_TWICE, _BEST, _FLAG_BITS = 1, 2, 2  # a slot of `seen` is a row plus 1, then these flags
+_STRETCHES = 8  # that prefetching can be told of in advance
+_AHEAD = 3072  # bytes that prefetching runs ahead
+
+
+class Query(Record):
+    point: Address  # as the metric encodes it
+    size: int
+    vector: Address  # see `Metric.vector`
+
+
+class Candidates(Record):
+    search: Search
+    estimator: Estimator
+    z: float
+    length: float  # what the query was divided by
+    extent: float  # its length after that, or more: rounding errors grow with it
+    limit: float  # the `gap` to beat
+    # The pool of entries that have passed, and wait to be measured. One that has been has an infinite estimate.
+    count: int
+    room: int
+    estimates: Address  # float32s
+    errors: Address
+    keys: Address
+    rows: Address  # int64s
+    chosen: Address
+    block: Address  # the estimates and errors of one block
+    # A hash table of the rows that have entered the pool. Without it (NULL), each row must come only once.
+    seen: Address
+    seen_slots: int
+    seen_count: int
+    found_twice: int  # how many of the best points so far have been met in both tables
+    tried: int  # rows tested against the filter
+    passed: int
+    # Prefetching is at `fetched`, and goes on through a ring of (start, end) pairs.
+    fetched: Address
+    fetch_end: Address
+    ring: Address
+    ring_read: int
+    ring_written: int
+
+
+@inner
+def new_candidates(
+    search: Search, rotation: Rotation, query: Query, rotated: Rotated, z: float
+) -> tuple[Candidates, Array]:
+    """Rotate the query to `rotated`, and start an empty pool. Also returns the array that the pool lives in."""
+    head, room = size_of(Candidates) + size_of(Estimator), 2 * CELL_ENTRIES + (8 * min(search.capacity, 8192) & -LANES)
+    fixed = estimator_bytes(rotation) + 2 * STEP + 16 * _STRETCHES
+    memory = np.empty((head + fixed + 28 * (room + LANES) + CACHE_LINE) // 8, np.int64)
+    for i in range(head // 8):
+        memory[i] = 0
+    pool, tables = at(Candidates, address(memory)), (address(memory) + head + CACHE_LINE - 1) & -CACHE_LINE
+    pool.search, pool.estimator, pool.z = search, at(Estimator, address(memory) + size_of(Candidates)), z
+    pool.room, pool.block = room, tables + estimator_bytes(rotation)
+    pool.ring, pool.estimates = pool.block + 2 * STEP, tables + fixed
+    pool.errors = pool.estimates + 4 * (room + LANES)
+    pool.keys = pool.errors + 4 * (room + LANES)
+    pool.rows = pool.keys + 4 * (room + LANES)
+    pool.chosen = pool.rows + 8 * (room + LANES)
+    pool.length = rotate_query(rotation, query.vector, rotated)
+    pool.extent = math.sqrt(gap(rotated, rotation.zeros, rotation.size, False)) + rotation.blur
+    pool.limit = reach(pool, rotation, search.bound, 0.0)
+    start_estimator(pool.estimator, rotation, rotated, tables, rotation.inner_product)
+    use_points_codes(pool.estimator, query.point, query.size)
+    return pool, memory
+
+
+@inner
+def reach(pool: Candidates, rotation: Rotation, distance: float, extent: float) -> float:
+    """`gap_within`, with room for rounding among vectors that are up to `extent` longer than the query."""
+    if rotation.exact_codes:  # a tie matters only to an exact search, which orders ties by row
+        return gap_within(rotation, distance + (0.5 if pool.z == CERTAIN else -0.5), 1.0)
+    plain = gap_within(rotation, distance, pool.length)
+    if rotation.inner_product:
+        return plain + ROUNDING * (2 * extent + abs(plain)) + 1e-30 if extent < LARGEST / 2 else np.inf
+    root = math.sqrt(plain)
+    return (root + ROUNDING * (root + pool.extent + extent) + 1e-15) ** 2
+
+
+@inline
+def expect(pool: Candidates, start: Address, size: int) -> None:
+    """Say what will be scanned soon. Scans wait on memory, so loading runs ahead, from one cell into the next."""
+    pair = pointer(pool.ring + 16 * (pool.ring_written & (_STRETCHES - 1)), np.int64)
+    pair[0], pair[1] = start & -CACHE_LINE, start + size
+    pool.ring_written += 1
+    pool.ring_read = max(pool.ring_read, pool.ring_written - _STRETCHES)
+
+
+@inline
+def _fetch(pool: Candidates, size: int) -> None:
+    if pool.fetched >= pool.fetch_end and pool.ring_read < pool.ring_written:
+        pair = pointer(pool.ring + 16 * (pool.ring_read & (_STRETCHES - 1)), np.int64)
+        pool.fetched, pool.fetch_end = pair[0], pair[1]
+        pool.ring_read += 1
+    for line in range(pool.fetched, min(pool.fetched + size, pool.fetch_end), CACHE_LINE):
+        stream(line)
+    pool.fetched += size
+
+
+@inner
+def start_fetching(pool: Candidates) -> None:
+    for _ in range(_AHEAD // 512):
+        _fetch(pool, 512)
+
+
+@inline
+def _slot_of(pool: Candidates, row: int) -> int:
+    """The slot of `seen` that holds the row, or the free one that would."""
+    seen, slot = pointer(pool.seen, np.int64), (row * 0x61C88647 >> 24) & (pool.seen_slots - 1)
+    while seen[slot] and seen[slot] >> _FLAG_BITS != row + 1:
+        slot = (slot + 1) & (pool.seen_slots - 1)
+    return slot
+
+
+@inline
+def needs_larger_seen(pool: Candidates, entries: int) -> bool:
+    return 4 * (pool.seen_count + entries) > 3 * pool.seen_slots
+
+
+@inner
+def larger_seen(pool: Candidates, entries: int) -> Array:
+    """Move `seen` to a table with room for that many more rows. The caller keeps the old one alive until then."""
+    old, old_slots, slots = pointer(pool.seen, np.int64), pool.seen_slots, max(_FIRST_SLOTS, 4 * pool.seen_slots)
+    while slots < 2 * (pool.seen_count + entries):
+        slots *= 2
+    table = np.zeros(slots, np.int64)
+    pool.seen, pool.seen_slots = address(table), slots
+    for i in range(old_slots):
+        if old[i]:
+            table[_slot_of(pool, (old[i] >> _FLAG_BITS) - 1)] = old[i]
+    return table
+
+
+@inner
+def mark_best(pool: Candidates, marked: bool) -> None:
+    """Flag the best points so far in `seen`, or clear their flags. While flagged, `found_twice` follows the scans."""
+    seen, rows, twice = pointer(pool.seen, np.int64), pointer(pool.search.rows, np.int64), 0
+    for i in range(pool.search.count):
+        slot = _slot_of(pool, rows[i])
+        seen[slot] = seen[slot] | _BEST if marked else seen[slot] & ~_BEST
+        twice += seen[slot] & _TWICE
+    pool.found_twice = twice
+
+
+@inner
+def _take(pool: Candidates, lanes: int, rows: Address) -> None:
+    """Add these lanes of the block whose estimates were just stored."""
+    allowed, seen, block = pool.search.allowed, pointer(pool.seen, np.int64), pointer(pool.block, np.float32)
+    kept, errors, count = pointer(pool.estimates, np.float32), pointer(pool.errors, np.float32), pool.count
+    while lanes:
+        lane = trailing_zeros(lanes)
+        lanes &= lanes - 1
+        row = read(rows + 4 * lane, np.uint32)
+        if allowed.bits:
+            pool.tried += 1
+            if not is_allowed(allowed, row):
+                continue
+            pool.passed += 1
+        kept[count], errors[count], pointer(pool.rows, np.int64)[count] = block[lane], block[LANES + lane], row
+        if pool.seen:
+            slot = _slot_of(pool, row)
+            old = seen[slot]
+            seen[slot] = old | _TWICE if old else (row + 1) << _FLAG_BITS
+            pool.found_twice += (old & (_TWICE | _BEST)) == _BEST
+            pool.seen_count += old == 0
+            count += old == 0
+        else:
+            count += 1
+    pool.count = count
+
+
+@inner
+def scan(pool: Candidates, block: Block, count: int) -> None:
+    """Pool what passes of up to CELL_ENTRIES entries, around the centroid that the estimator is ready for."""
+    estimator, stride = pool.estimator, STEP * pool.estimator.rotation.entry_words
+    by_bounds = pool.z == CERTAIN and not estimator.exact_codes
+    z, limit = floats(np.float32(0 if pool.z == CERTAIN else pool.z)), floats(np.float32(pool.limit))
+    pool.search.candidates += count
+    for left in range(count, 0, -LANES):
+        _fetch(pool, stride + STEP)
+        if by_bounds:
+            estimate, error = lower_bounds(estimator, block), floats(np.float32(0))
+        else:
+            estimate, error = estimates(estimator, block)
+        block += stride
+        lanes = below(estimate - z * error, limit) & ((1 << min(left, LANES)) - 1)
+        if lanes:
+            store(pool.block, estimate)
+            store(pool.block + STEP, error)
+            _take(pool, lanes, block + -STEP)
+
+
+@inline
+def is_full(pool: Candidates) -> bool:
+    return pool.count + CELL_ENTRIES > pool.room
+
+
+@inner
+def measure_best(pool: Candidates, z: float, limit: float, about: int) -> bool:
+    """Measure about that many whose estimates, less z errors, are least and under `limit`. True if others are left."""
+    padded, lowered = (pool.count + LANES - 1) & -LANES, floats(np.float32(z))
+    store(pool.estimates + 4 * pool.count, floats(np.float32(np.inf)))
+    store(pool.errors + 4 * pool.count, floats(np.float32(0)))
+    for i in range(0, 4 * padded, STEP):
+        store(pool.keys + i, load_floats(pool.estimates + i) - lowered * load_floats(pool.errors + i))
+    own = limit_for(pool.keys, padded, about, np.float32(limit))
+    rows, chosen, count = pointer(pool.rows, np.int64), pointer(pool.chosen, np.int64), 0
+    for i in range(0, padded, LANES):
+        lanes = below(load_floats(pool.keys + 4 * i), floats(own))
+        while lanes:
+            j = i + trailing_zeros(lanes)
+            lanes &= lanes - 1
+            chosen[count], pointer(pool.estimates, np.float32)[j] = rows[j], np.inf
+            count += 1
+    measure(pool.search, chosen, count, False)
+    return bool(own < np.float32(limit))
+
+
+@inner
+def soft_limit(pool: Candidates, k: int) -> float:
+    """The `gap` that a point must be able to beat, for each of the k best to have the chance of a miss that z gives.
+
+    With the k-th best's own gap, only a point that far would be missed as often, and the nearer ones much less. A soft
+    maximum of their gaps makes the *mean* chance right, since the normal tail falls about exponentially.
+    """
+    search, rotation = pool.search, pool.estimator.rotation
+    if search.count < search.capacity or pool.z == CERTAIN:
+        return reach(pool, rotation, search.bound, 0.0)
+    distances, errors, error = pointer(search.distances, np.float64), pointer(pool.errors, np.float32), 0.0
+    if k < search.count:
+        distances = pointer(pool.block, np.float64)
+        for i in range(search.count):  # an insertion sort: this happens only for a k of a few
+            j, distance = i, pointer(search.distances, np.float64)[i]
+            while j and distances[j - 1] > distance:
+                distances[j], j = distances[j - 1], j - 1
+            distances[j] = distance
+    kth = distances[k - 1] if k < search.count else search.bound
+    if kth == 0 and not rotation.inner_product:
+        return -np.inf
+    recent = min(pool.count, LANES)
+    for i in range(pool.count - recent, pool.count):
+        error += errors[i] / recent
+    top, width, weight = gap_within(rotation, kth, pool.length), error / (pool.z + 0.4), 0.0
+    if not width > 0 or top == np.inf:
+        return reach(pool, rotation, kth, 0.0)
+    for i in range(k):
+        weight += math.exp((gap_within(rotation, distances[i], pool.length) - top) / width)
+    return reach(pool, rotation, kth, 0.0) + width * math.log(weight / k)
+
+
+@inner
+def rerank(pool: Candidates, k: int) -> None:
+    """Empty the pool. The likeliest are measured first, so that the limit falls and spares the others."""
+    z, about = 0.0 if pool.z == CERTAIN else pool.z, max(k, LANES)
+    while measure_best(pool, z, max(soft_limit(pool, k), pool.limit if pool.z == CERTAIN else -np.inf), about):
+        about *= 2
+    pool.limit, pool.count = soft_limit(pool, pool.search.capacity), 0
+
+
+@inner
+def measure_pending(search: Search) -> None:
+    """Measure the allowed points that are in no cell yet."""
+    view = search.snapshot
+    if view.pending_count:
+        rows, count = np.empty(view.pending_count, np.int64), 0
+        for i in range(len(rows)):
+            rows[count] = read(view.pending + 4 * i, np.uint32)
+            count += is_allowed(search.allowed, rows[count])
+        measure(search, pointer(address(rows), np.int64), count, False)
+        keep(rows)

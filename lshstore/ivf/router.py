@@ -1,0 +1,200 @@
+"""List the cells in order of their centroids' nearness to a query, without measuring every centroid.
+
+Centroids are grouped into regions as points are into cells, with the same codes. The router measures the regions'
+centroids, estimates the cells of the nearer regions, and measures the best of those. It does each step only as far as
+the cells asked for so far need, but the order depends on nothing except the query.
+"""
+
+import numpy as np
+
+from lshstore.common.packed import Array
+from lshstore.ivf.rabitq import STEP, Estimator, estimates, estimator_bytes, quantize_query, start_estimator
+from lshstore.ivf.rotation import Rotated, Rotation, gap
+from lshstore.native.jit import inline, inner
+from lshstore.native.memory import CACHE_LINE, address, pointer, read, stream, trailing_zeros
+from lshstore.native.record import Address, Record
+from lshstore.native.record_types import at, nth, size_of
+from lshstore.native.simd import LANES, below, floats, load_floats, load_ints, store
+from lshstore.native.sorting import limit_for, number_of, ordered, pop, push, sort_roughly
+from lshstore.storage.tables.cells import Block
+
+NO_CELL = -1
+_CELL_BITS = 32
+# How deep each step looks. On text embeddings, halving any of these costs about a point of recall.
+_FIRST_QUEUED = 24
+_LEAST_ESTIMATED, _ESTIMATED_FOR_QUEUED = 400, 24
+_LEAST_MEASURED, _MEASURED_FOR_LISTED = 5, 2.5
+
+
+class Part(Record):
+    """Some entries around one centroid: a part of a cell, or a region's cells."""
+
+    centroid: Rotated
+    blocks: Block
+    entries: int
+    radius: float  # no entry is farther from the centroid
+
+
+class Centroids(Record):
+    """What the router reads of a `Quantizer`."""
+
+    rotation: Rotation
+    centroids: Rotated  # one for each cell number
+    cells: int  # those in use
+    regions: Part
+    region_count: int
+
+
+class Router(Record):
+    """Its lists hold *tagged* numbers, which sort by distance."""
+
+    estimator: Estimator
+    model: Centroids
+    regions: Address  # tagged, nearest first
+    regions_done: int
+    estimated: int  # cells with an estimate, and padding
+    keys: Address  # their estimates, as float32s; infinity once a cell is queued
+    numbers: Address  # their numbers, as uint32s
+    queued: int
+    queue: Address  # tagged with estimates, in order
+    measured: int  # the first that many of the queue have been measured
+    heap: Address  # those that are measured, and not yet listed
+    listed: int
+    order: Address  # the result so far
+
+
+@inline
+def cell_of(found: int) -> int:
+    return found & ((1 << _CELL_BITS) - 1)
+
+
+@inline
+def distance_of(found: int) -> float:
+    return np.float64(number_of(found >> _CELL_BITS))  # one type, so that its takers are compiled once
+
+
+@inline
+def tagged(distance: float, cell: int) -> int:
+    """One int64 that sorts by the distance."""
+    return ordered(np.float32(distance)) << _CELL_BITS | cell
+
+
+@inline
+def centroid_of(model: Centroids, cell: int) -> Rotated:
+    return model.centroids + 4 * model.rotation.size * cell
+
+
+@inner
+def new_router(model: Centroids) -> tuple[Router, Array]:
+    """A router, and the array that it lives in. Write a query to its `estimator.query`, and `start` it."""
+    rotation, padded = model.rotation, (model.cells + LANES * (model.region_count + 1)) & -LANES
+    head = size_of(Router) + size_of(Estimator)
+    sized = 4 * rotation.size + estimator_bytes(rotation) + 8 * (padded + 3 * model.cells + model.region_count)
+    memory = np.empty((head + sized + CACHE_LINE) // 8, np.int64)
+    for i in range(head // 8):
+        memory[i] = 0
+    router = at(Router, address(memory))
+    router.model, router.estimator = model, at(Estimator, address(memory) + size_of(Router))
+    query = (address(memory) + head + CACHE_LINE - 1) & -CACHE_LINE
+    start_estimator(router.estimator, rotation, query, query + 4 * rotation.size, False)
+    router.keys = router.estimator.tables + estimator_bytes(rotation)
+    router.numbers = router.keys + 4 * padded
+    router.regions = router.numbers + 4 * padded
+    router.queue = router.regions + 8 * model.region_count
+    router.heap = router.queue + 8 * model.cells
+    router.order = router.heap + 8 * model.cells
+    return router, memory
+
+
+@inner
+def start(router: Router, inner_product: bool) -> None:
+    model, estimator, regions = router.model, router.estimator, pointer(router.regions, np.int64)
+    estimator.inner_product, estimator.tables_ready = inner_product, False
+    router.regions_done = router.estimated = router.queued = router.measured = router.listed = 0
+    for i in range(model.region_count):
+        regions[i] = tagged(gap(estimator.query, nth(model.regions, i).centroid, model.rotation.size, inner_product), i)
+    sort_roughly(regions, model.region_count)
+
+
+@inner
+def _estimate_region(router: Router) -> None:
+    """Each estimate is lowered by a standard error: an uncertain one is more likely to hide a near centroid."""
+    estimator, found = router.estimator, pointer(router.regions, np.int64)[router.regions_done]
+    region, first = nth(router.model.regions, cell_of(found)), router.estimated
+    quantize_query(estimator, region.centroid, distance_of(found))
+    block, stride, keys, numbers = region.blocks, STEP * (estimator.words + 2), router.keys, router.numbers
+    for i in range(first, first + region.entries, LANES):
+        estimate, error = estimates(estimator, block)
+        block += stride
+        store(keys + 4 * i, estimate - error)
+        store(numbers + 4 * i, load_ints(block + -STEP))
+    store(keys + 4 * (first + region.entries), floats(np.float32(np.inf)))
+    router.estimated = (first + region.entries + LANES - 1) & -LANES
+    router.regions_done += 1
+
+
+@inner
+def _queue_more(router: Router) -> None:
+    """Queue about as many cells again."""
+    model, first = router.model, router.queued
+    wanted = first + _FIRST_QUEUED
+    enough = _LEAST_ESTIMATED + _ESTIMATED_FOR_QUEUED * (first + wanted)
+    while router.regions_done < model.region_count and router.estimated < enough:
+        _estimate_region(router)
+    keys, queue, count = pointer(router.keys, np.float32), pointer(router.queue, np.int64), first
+    limit = floats(limit_for(router.keys, router.estimated, wanted, np.float32(np.inf)))
+    for i in range(0, router.estimated, LANES):
+        chosen = below(load_floats(router.keys + 4 * i), limit)
+        while chosen:
+            j = i + trailing_zeros(chosen)
+            chosen &= chosen - 1
+            queue[count], keys[j] = tagged(np.float64(keys[j]), read(router.numbers + 4 * j, np.uint32)), np.inf
+            count += 1
+    sort_roughly(pointer(router.queue + 8 * first, np.int64), count - first)
+    router.queued = count
+    for i in range(first, min(count, first + _ahead(model))):
+        _prefetch_centroid(model, queue[i])
+
+
+@inline
+def _ahead(model: Centroids) -> int:
+    return 768 // model.rotation.size + 1  # 3 KB, as for points
+
+
+@inline
+def _prefetch_centroid(model: Centroids, found: int) -> None:
+    centroid = centroid_of(model, cell_of(found))
+    for line in range(0, 4 * model.rotation.size, CACHE_LINE):
+        stream(centroid + line)
+
+
+@inner
+def _list_next(router: Router) -> bool:
+    model, estimator = router.model, router.estimator
+    queue, heap, ahead = pointer(router.queue, np.int64), pointer(router.heap, np.int64), _ahead(model)
+    while router.measured < min(_LEAST_MEASURED + int(_MEASURED_FOR_LISTED * (router.listed + 1)), model.cells):
+        if router.measured == router.queued:
+            _queue_more(router)
+            if router.measured == router.queued:  # the rest have no finite estimate
+                break
+        if router.measured + ahead < router.queued:
+            _prefetch_centroid(model, queue[router.measured + ahead])
+        cell = cell_of(queue[router.measured])
+        distance = gap(estimator.query, centroid_of(model, cell), model.rotation.size, estimator.inner_product)
+        push(heap, router.measured - router.listed, tagged(distance, cell))
+        router.measured += 1
+    if router.measured == router.listed:
+        return False
+    pointer(router.order, np.int64)[router.listed] = pop(heap, router.measured - router.listed)
+    router.listed += 1
+    return True
+
+
+@inline
+def nth_cell(router: Router, number: int) -> int:
+    """The cell in that place of the order, tagged; or NO_CELL past the last."""
+    while router.listed <= number:
+        if not _list_next(router):
+            return NO_CELL
+    found: int = pointer(router.order, np.int64)[number]
+    return found
