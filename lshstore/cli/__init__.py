@@ -19,6 +19,7 @@ COMMANDS = (
     "add",
     "delete",
     "get",
+    "list",
     "query",
     "pairs",
     "dedup",

@@ -13,10 +13,11 @@ if TYPE_CHECKING:
     from lshstore.index import Index
 
 
-def arguments(command: options.Command) -> options.Command:
+def arguments(*, required: bool = True) -> options.Decorator:
     hint = "Whether 12 is the number or the text. Left out, it is the one that the index holds."
-    command = click.option("--id-type", type=click.Choice(["int", "str"]), help=hint)(command)
-    return click.argument("typed", metavar="ID...", nargs=-1, required=True)(command)
+    id_type = click.option("--id-type", type=click.Choice(["int", "str"]), help=hint)
+    typed = click.argument("typed", metavar="ID..." if required else "[ID...]", nargs=-1, required=required)
+    return lambda command: typed(id_type(command))
 
 
 def resolve(index: "Index", typed: Sequence[str], id_type: str | None) -> list[int | str]:

@@ -1,6 +1,7 @@
 """Arguments and options that several commands share."""
 
 import codecs
+import json
 from collections.abc import Callable, Sequence
 from functools import wraps
 from typing import TYPE_CHECKING, Any
@@ -19,7 +20,8 @@ Command = Callable[..., None]
 Decorator = Callable[[Command], Command]
 
 _TEXT_FORMATS = ("csv", "tsv", "jsonl", "json", "text", "glove")
-INPUT_FORMATS = (*_TEXT_FORMATS, "npy", "npz", "fvecs", "bvecs", "ivecs", "parquet", "hdf5", "msgpack")
+_ARRAY_FORMATS = ("npy", "npz", "fvecs", "bvecs", "ivecs", "fbin", "u8bin", "i8bin", "hdf5", "safetensors")
+INPUT_FORMATS = (*_TEXT_FORMATS, *_ARRAY_FORMATS, "parquet", "arrow", "msgpack")
 
 # Not `exists=True`: a missing file is a failure (exit 1), not wrong usage.
 PATH = click.Path(readable=False, allow_dash=True)
@@ -57,6 +59,16 @@ def _delimiter(text: str) -> str:
     return text
 
 
+def _filter(text: str) -> dict[str, Any]:
+    try:
+        where = json.loads(text)
+    except (ValueError, RecursionError):
+        where = None
+    if not isinstance(where, dict):
+        raise click.BadParameter("""It must be a JSON object, such as '{"year": {"$gte": 2020}}'.""")
+    return where
+
+
 _SETTINGS: dict[str, dict[str, Any]] = {
     "metric": {"type": Name("a metric", tuple(registry.METRICS)), "help": f"One of {', '.join(registry.METRICS)}."},
     "dim": {"type": int, "help": "Numbers or bits in a point. Left out, the first row tells."},
@@ -74,12 +86,13 @@ _SETTINGS: dict[str, dict[str, Any]] = {
     "shingle": {"metavar": "KIND:N", "help": "How jaccard cuts a text: char:5 (the default) or word:3."},
     "p": {"type": float, "help": "The exponent of minkowski, from 1 to 2."},
     "facets": {"type": PATH, "metavar": "FILE", "help": "The matrix that defines the metric norm."},
+    "places": {"type": PATH, "metavar": "FILE", "help": "Under transport, a row of coordinates for each weight."},
     "dtype": {"metavar": "TYPE", "help": "How vectors are stored: float32 (the default), float16 or uint8."},
     "seed": {"type": int, "help": "Makes the hash functions the same on every run."},
 }
 
 _READING: dict[str, dict[str, Any]] = {
-    "column": {"multiple": True, "metavar": "NAME", "help": "The vector or text column. Also 2, x0:x9 or 'emb_*'."},
+    "column": {"multiple": True, "metavar": "NAME", "help": "The vector or text column. Also 2, x0:x9, 'emb_*', a.b."},
     "id_column": {"metavar": "NAME", "help": "The column of ids, if it is not called id."},
     "id_type": {"type": click.Choice(["int", "str"]), "help": "How ids are read."},
     "input_format": {"type": Name("a format", INPUT_FORMATS), "help": f"One of {', '.join(INPUT_FORMATS)}."},
@@ -92,6 +105,8 @@ _READING: dict[str, dict[str, Any]] = {
     "decimal": {"type": click.Choice([".", ","]), "help": "The decimal mark."},
     "header": {"help": "Whether a table's first row names its columns."},
     "bits": {"type": click.Choice(["hex", "binary", "decimal"]), "help": "How hashes are written, under hamming."},
+    "per_file": {"is_flag": True, "default": None, "help": "Each file is one text, with its relative path as its id."},
+    "skip_bad": {"is_flag": True, "default": None, "help": "Leave out rows that cannot be used, and count them."},
 }
 
 
@@ -124,6 +139,7 @@ def settings(*, without: Sequence[str] = ()) -> Decorator:
 file_options = _gathered("file_options", _READING)
 index_argument = click.argument("index_path", metavar="INDEX", type=click.Path(readable=False))
 files_argument = click.argument("files", metavar="FILE...", nargs=-1, required=True, type=PATH)
+where = click.option("--where", type=_filter, metavar="JSON", help="Only points whose payloads match.")
 output_format = click.option(
     "--format", "form", type=click.Choice(["table", "json", "csv"]), default="table", help="How results are written."
 )
@@ -146,8 +162,9 @@ def loaded(settings: dict[str, Any], metric: str, dim: int | None = None) -> dic
         result["filterable"] = [name.strip() for given in result["filterable"] for name in given.split(",")]
     if "sample" in result:
         result["sample"] = _first_points(result["sample"], metric, result.get("dim", dim))
-    if isinstance(result.get("facets"), str):
-        result["facets"] = _first_points(result["facets"], "norm", None, every=True)
+    for name in ("facets", "places"):
+        if isinstance(result.get(name), str):
+            result[name] = _first_points(result[name], "euclidean", None, every=True)
     return result
 
 

@@ -3,9 +3,9 @@
 import csv
 import io
 import sys
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from itertools import chain, islice
-from typing import IO, Any
+from typing import Any
 
 from lshstore.files import escapes
 
@@ -13,18 +13,17 @@ _MEASURED_ROWS = 500  # a table takes its widths from these, so that it can stre
 _WIDEST_CELL = 100
 
 
-def write(form: str, names: Sequence[str], rows: Iterable[Sequence[Any]], out: IO[bytes] | None = None) -> None:
+def write(form: str, names: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     """JSON and CSV are UTF-8 whatever the locale."""
     if form == "table":
         show(table(names, rows))
-    elif form == "json":
-        write_json((dict(zip(names, row, strict=True)) for row in rows), out)
     else:
-        _write_lines(_csv_lines(names, rows, form, on_terminal=not out and sys.stdout.isatty()), out)
+        line = line_maker(form, names, on_terminal=sys.stdout.isatty())
+        _write_lines(map(line, rows if form == "json" else chain([names], _started(rows))))
 
 
-def write_json(objects: Iterable[Mapping[str, Any]], out: IO[bytes] | None = None) -> None:
-    _write_lines((escapes.to_json(escapes.jsonable(value)) + "\n" for value in objects), out)
+def write_json(objects: Iterable[Mapping[str, Any]]) -> None:
+    _write_lines(map(_json_line, objects))
 
 
 def write_record(form: str, record: Mapping[str, Any]) -> None:
@@ -33,12 +32,11 @@ def write_record(form: str, record: Mapping[str, Any]) -> None:
 
 def show(lines: Iterable[str]) -> None:
     """Text for a person, in the terminal's encoding."""
-    _write_lines((line.rstrip() + "\n" for line in lines), None, sys.stdout.encoding)
+    _write_lines((line.rstrip() + "\n" for line in lines), sys.stdout.encoding)
 
 
-def _write_lines(lines: Iterable[str], out: IO[bytes] | None, encoding: str = "utf-8") -> None:
-    stream = out or sys.stdout.buffer
-    watched = not out and sys.stdout.isatty()
+def _write_lines(lines: Iterable[str], encoding: str = "utf-8") -> None:
+    stream, watched = sys.stdout.buffer, sys.stdout.isatty()
     for line in lines:
         stream.write(line.encode(encoding, "backslashreplace"))
         if watched:
@@ -46,15 +44,25 @@ def _write_lines(lines: Iterable[str], out: IO[bytes] | None, encoding: str = "u
     stream.flush()
 
 
-def _csv_lines(names: Sequence[str], rows: Iterable[Sequence[Any]], form: str, *, on_terminal: bool) -> Iterator[str]:
+def line_maker(form: str, names: Sequence[str], *, on_terminal: bool) -> Callable[[Sequence[Any]], str]:
+    """From a row to its line of JSON, CSV or TSV."""
+    if form == "json":
+        return lambda row: _json_line(dict(zip(names, row, strict=True)))
     text = io.StringIO()
     writer = csv.writer(text, delimiter="\t" if form == "tsv" else ",")
-    for row in chain([names], _started(rows)):
-        cells = [escapes.to_cell(escapes.jsonable(value)) for value in row]
-        writer.writerow([escapes.printable(c) if on_terminal and isinstance(c, str) else c for c in cells])
-        yield text.getvalue()[:-2] + "\n"  # the writer quotes a lone CR only if its own line end has one
+
+    def line(row: Sequence[Any]) -> str:
         text.seek(0)
         text.truncate()
+        cells = [escapes.to_cell(escapes.jsonable(value)) for value in row]
+        writer.writerow([escapes.printable(c) if on_terminal and isinstance(c, str) else c for c in cells])
+        return text.getvalue()[:-2] + "\n"  # the writer quotes a lone CR only if its own line end has one
+
+    return line
+
+
+def _json_line(value: Mapping[str, Any]) -> str:
+    return escapes.to_json(escapes.jsonable(value)) + "\n"
 
 
 def _started(rows: Iterable[Sequence[Any]]) -> Iterator[Sequence[Any]]:

@@ -19,7 +19,8 @@ from lshstore.common import payloads
 from lshstore.common.packed import Array
 from lshstore.errors import FormatVersionError, InvalidInputError
 from lshstore.files import escapes, values
-from lshstore.files.reader import Batch, FileReader, Reading, grouped
+from lshstore.files.batch import Batch
+from lshstore.files.reader import FileReader, Reading, grouped
 from lshstore.files.source import Source
 
 VERSION = 1
@@ -70,19 +71,18 @@ class ArchiveReader(FileReader):
         return dict(self._settings)
 
     def batches(self) -> Iterator[Batch]:
-        done = 0
         for group in grouped(self._records(), len):
-            try:
-                ids, packed, labels = zip(*map(self._unpack, group), strict=True)
-                points: Any = [_unpack_point(point) for point in packed]
-                points = np.stack(points) if isinstance(points[0], np.ndarray) else points
-            except (ValueError, TypeError, KeyError):
-                raise self._damaged() from None
-            batch = Batch(self.name, "row", range(done, done + len(group)), points, payloads=list(labels))
-            with batch.naming():
-                batch.ids = values.typed_ids(ids, self.reading)
-            done += len(batch)
-            yield batch
+            yield self.batch(group, self._fill)
+
+    def _fill(self, batch: Batch, records: list[bytes]) -> None:
+        try:
+            ids, packed, labels = zip(*map(self._unpack, records), strict=True)
+            points: Any = [_unpack_point(point) for point in packed]
+            batch.points, batch.payloads = np.stack(points) if isinstance(points[0], np.ndarray) else points, [*labels]
+        except (ValueError, TypeError, KeyError):
+            raise self._damaged() from None
+        with batch.naming():
+            batch.ids = values.typed_ids(ids, self.reading)
 
     def copy(self, keep: Array, out: IO[bytes]) -> None:
         self.source.rewind()

@@ -15,6 +15,7 @@ from lshstore.files.values import HEX
 
 Content = Literal["number", "vector", "hash", "set", "text", "other"]
 
+INDEX = "__index_level_0__"  # pandas' name for an index that has none
 EXPORTED = ("id", "point", "payload")  # the columns that `export` writes
 
 _VECTOR_NAMES = ("point", "vector", "embedding", "points", "vectors", "embeddings", "emb", "vec", "values", "features")
@@ -198,10 +199,10 @@ def _in_order(reader: FileReader, keys: Sequence[str], point: list[int]) -> list
     return point
 
 
-def check_ignored(reader: FileReader, name: str, values: Sequence[Any], first: int) -> None:
-    """pandas' unnamed index is left out, which loses nothing only if it counts the rows. `first` is their number."""
-    odd = next((value for row, value in enumerate(values, first) if str(value).strip() != str(row)), None)
-    if odd is not None and not (reader.reading.queries or reader.reading.for_dedup):
+def check_ignored(reader: FileReader, name: str, values: Sequence[Any], rows: Sequence[int]) -> None:
+    """pandas' unnamed index is left out, which loses nothing only if it counts the rows."""
+    odd = next((value for row, value in zip(rows, values, strict=True) if str(value).strip() != str(row)), None)
+    if odd is not None and reader.reading.storing:
         reader.note(
             f"its unnamed index has {shown(odd)}, but was left out, and the ids count up."
             f" To make it the ids, give --id-column {name}.",
@@ -222,7 +223,7 @@ def _tell(reader: FileReader, names: Sequence[str], contents: Sequence[Content],
     if reading.id_column is None and layout.id is not None and key(names[layout.id]) not in ("id", "ids"):
         said.append(f"the id is column {layout.id + 1}")
     if said:
-        if layout.payload and not (reading.queries or reading.for_dedup):
+        if layout.payload and reading.storing:
             said.append(f"the payload is {listed([names[at] for at in layout.payload])}")
         reader.note(f"{'; '.join(said)}. --column and --id-column change that.")
 

@@ -1,9 +1,12 @@
 """What an index settles about the files that are read into it or asked of it."""
 
+from typing import Any
+
 from lshstore.files import numbers
 from lshstore.files.reader import Reading
 from lshstore.index import Index, handle_of
 from lshstore.storage.records import notes
+from lshstore.storage.write_set import WriteSet
 
 _NOTE = "coordinates"
 _TYPES = {bool: "boolean", int: "number", float: "number", str: "text"}
@@ -18,21 +21,33 @@ def keeps_notes(index: Index) -> bool:
     return handle_of(index).read(lambda reader, _: reader.state.format > 1)
 
 
+def as_notes(names: list[str]) -> dict[str, Any]:
+    return {_NOTE: names} if names else {}
+
+
+def put_notes(index: Index, values: dict[str, Any]) -> None:
+    def put(writes: WriteSet, _: object) -> None:
+        for name, value in values.items():
+            notes.put(writes, name, value)
+
+    handle_of(index).write(put)
+
+
 def remember(index: Index, names: list[str]) -> None:
-    if names and keeps_notes(index) and not coordinates(index):
-        handle_of(index).write(lambda writes, _: notes.put(writes, _NOTE, names))
+    if keeps_notes(index) and not coordinates(index):
+        put_notes(index, as_notes(names))
 
 
 def follow(reading: Reading, index: Index) -> Reading:
     """What a file leaves open follows the index: the order of columns, whether 12 is a text, how a field is spelt."""
     settings = handle_of(index).settings()
-    reading.under(settings.metric, settings.dim)
+    reading.under(settings.metric, settings.dim).settings = settings
     reading.fields, reading.coordinates = list(settings.filterable), coordinates(index)
     if not keeps_notes(index):
         reading.unnamed = "an index of format 1 cannot remember their names. After `rebuild`, the next `add` sets them"
     elif len(index):
         reading.unnamed = "the index's points came without names for them"
-    first = None if reading.queries or reading.for_dedup else next(index.items(), None)
+    first = next(index.items(), None) if reading.storing else None
     if first and isinstance(first.id, str):
         reading.ids_look = "str"
     if first and isinstance(first.payload, dict):

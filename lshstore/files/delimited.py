@@ -11,9 +11,10 @@ import numpy as np
 
 from lshstore.errors import InvalidInputError
 from lshstore.files import columns, dialect, escapes, header, numbers, quotes, values
+from lshstore.files.batch import BadRow, Batch, Doubt
 from lshstore.files.dialect import Row
 from lshstore.files.lines import TextReader
-from lshstore.files.reader import Batch, Fault, grouped, shown
+from lshstore.files.reader import grouped, shown
 
 _TOTAL = re.compile(r"(grand )?totals?:?|sum", re.IGNORECASE)
 _WHOLE_FLOAT = re.compile(r"-?[0-9]+\.0")  # how pandas writes a column of integers that once had a gap
@@ -22,22 +23,22 @@ _WHOLE_FLOAT = re.compile(r"-?[0-9]+\.0")  # how pandas writes a column of integ
 class DelimitedReader(TextReader):
     def batches(self) -> Iterator[Batch]:
         self._delimiter = self._find_delimiter()
+        self.format = "tsv" if self._delimiter == "\t" else "csv"
         rows = self._rows()
         first = list(dialect.first_rows(rows))
         if not (sample := list(dialect.trimmed(first))):
             return
         self._top = top = header.find_top(self, sample)
         self._mark = self.reading.decimal
-        self._done = 0
-        last, sums = None, np.zeros(1)
+        sums = np.zeros(1)
         empty_too = self.reading.for_dedup and self.reading.textual
         body = (row for row in chain(first, rows) if row.filled or (empty_too and len(row.cells) == top.width))
         for group in grouped((row for row in body if row.line >= top.first_line), lambda row: row.size):
-            self._check_widths(group)
-            if last is None:
+            if not self.count:
+                self._check_widths([] if self.reading.skip_bad else group)
                 self._lay_out()
-            last, batch = group[-1], self._convert(group)
-            if self._layout.spread:
+            last, batch = group[-1], self.batch(group, self._fill, [row.line for row in group])
+            if len(batch) and self._layout.spread:
                 sums = sums + batch.points.sum(axis=0)
                 if _TOTAL.fullmatch(last.cells[0].strip()) and np.allclose(sums, 2.0 * batch.points[-1], rtol=1e-3):
                     raise InvalidInputError(
@@ -55,12 +56,15 @@ class DelimitedReader(TextReader):
         else:
             records = quotes.judged(self.name, self._watched(lines), delimiter)
         for row in dialect.rows(records):
-            if row.broken:
-                raise InvalidInputError(
-                    f"{self.name}, line {row.line} has a quote that is not closed, or text after a closing quote."
-                    " If quotes are part of the text, give --quoting none."
-                )
+            if row.broken and not self.reading.skip_bad:  # now, or it might mislead the search for the header
+                raise self._broken(row)
             yield row
+
+    def _broken(self, row: Row) -> BadRow:
+        return BadRow(
+            f"{self.name}, line {row.line} has a quote that is not closed, or text after a closing quote."
+            " If quotes are part of the text, give --quoting none."
+        )
 
     def _watched(self, lines: Iterator[str]) -> Iterator[str]:
         for number, line in enumerate(lines, 1):
@@ -87,10 +91,12 @@ class DelimitedReader(TextReader):
     def _check_widths(self, group: list[Row]) -> None:
         top = self._top
         for row in group:
+            if row.broken:
+                raise self._broken(row)
             if not header.fits(row.cells, top.width):
                 model = f"the header on line {top.header.line} has" if top.header else "most rows have"
                 count = f"{len(row.cells):,} cell{'s' * (len(row.cells) != 1)}"
-                raise InvalidInputError(f"{self.name}, line {row.line} has {count}, but {model} {top.width:,}.")
+                raise BadRow(f"{self.name}, line {row.line} has {count}, but {model} {top.width:,}.")
 
     def _lay_out(self) -> None:
         top = self._top
@@ -137,8 +143,9 @@ class DelimitedReader(TextReader):
             )
         return None
 
-    def _convert(self, group: list[Row]) -> Batch:
-        batch, layout = self.batch([row.line for row in group]), self._layout
+    def _fill(self, batch: Batch, group: list[Row]) -> None:
+        self._check_widths(group)
+        layout = self._layout
         table = [row.cells for row in group]
         if not self._mark:
             self._settle_mark(batch, table)
@@ -147,16 +154,14 @@ class DelimitedReader(TextReader):
         if layout.id is not None:
             with batch.naming([self._labels[layout.id]]):
                 batch.ids = values.written_ids([self._text(cells[layout.id]) for cells in table], self.reading)
-            stored = not (self.reading.id_type or self.reading.queries or self.reading.for_dedup)
+            stored = self.reading.storing and not self.reading.id_type
             if stored and batch.ids and all(isinstance(id, str) and _WHOLE_FLOAT.fullmatch(id) for id in batch.ids):
                 self.note(f"ids such as {batch.ids[0]!r} stay texts. For integers, give --id-type int.", about="ids")
         elif layout.ignored is not None:
-            columns.check_ignored(self, str(layout.ignored + 1), [cells[layout.ignored] for cells in table], self._done)
-        self._done += len(table)
-        if layout.payload and not (self.reading.queries or self.reading.for_dedup):
+            columns.check_ignored(self, str(layout.ignored + 1), [cells[layout.ignored] for cells in table], batch.rows)
+        if layout.payload and self.reading.storing:
             with batch.naming([self._labels[at] for at in layout.payload]):
                 batch.payloads = self._payloads(table)
-        return batch
 
     def _text(self, cell: str) -> str:
         return escapes.from_cell(cell) if self._exported else cell.strip()
@@ -179,7 +184,7 @@ class DelimitedReader(TextReader):
         elif doubtful and self._layout.spread:
             _, row, at = next(place for place in found if place[0] == doubtful)
             with batch.naming(self._labels):
-                raise Fault(
+                raise Doubt(
                     row, f"has {shown(doubtful)}, whose comma could mark decimals or thousands. Give --decimal", at
                 )
 

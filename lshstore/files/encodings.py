@@ -12,6 +12,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16-be"),
 )
 _WINDOWS_PAGES = [*(f"cp{number}" for number in range(1250, 1258)), "cp874", "cp932", "gb18030", "cp949", "cp950"]
+_CONTROLS = re.compile(rb"[\x00-\x08\x0e-\x1a\x1c-\x1f]")
 _ENOUGH_BYTES = 12  # fewer different ones than this fit many code pages
 
 # What another alphabet looks like when read as Western: long runs of accents, or symbols inside words.
@@ -28,6 +29,13 @@ def marked(head: bytes) -> tuple[bytes, str | None]:
     if max(even, odd) > min(len(head), 4096) / 4 and min(even, odd) * 20 < max(even, odd):
         return b"", "utf-16-le" if odd > even else "utf-16-be"
     return b"", None
+
+
+def is_binary(head: bytes) -> bool:
+    """Whether it has many zeros, or the mixture of control codes that numbers and compressed data have."""
+    start = head[:4096]
+    controls = _CONTROLS.findall(start)
+    return start.count(0) > max(2, len(start) // 16) or (len(controls) > len(start) // 32 and len(set(controls)) > 7)
 
 
 def detected(data: bytes) -> str | None:

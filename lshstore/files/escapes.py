@@ -3,7 +3,10 @@
 import json
 import math
 import re
+from datetime import date
+from decimal import Decimal
 from typing import Any
+from uuid import UUID
 
 # Control codes, line and paragraph separators, overrides of the writing direction, and lone surrogates.
 _ACTIVE = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
@@ -23,7 +26,10 @@ def to_json(value: Any) -> str:
 
 
 def jsonable(value: Any, *, exact: bool = False) -> Any:
-    """What JSON can show of a payload. With `exact`, anything that would not read back is a ValueError."""
+    """What JSON can show of a payload. Times, UUIDs and decimals become their standard text.
+
+    With `exact`, anything else that would not read back is a ValueError.
+    """
     if value is None or isinstance(value, str | int) or (isinstance(value, float) and math.isfinite(value)):
         return value
     if type(value) in (list, tuple):
@@ -32,6 +38,8 @@ def jsonable(value: Any, *, exact: bool = False) -> Any:
         if exact and not all(isinstance(name, str) for name in value):
             raise ValueError("a map with a key that is not text")
         return {_name(name): jsonable(member, exact=exact) for name, member in value.items()}
+    if isinstance(value, date | UUID | Decimal):
+        return value.isoformat() if isinstance(value, date) else str(value)
     if exact:
         raise ValueError(str(value) if isinstance(value, float) else f"a value of type {type(value).__name__}")
     return None if isinstance(value, float) else value.hex() if isinstance(value, bytes) else repr(value)

@@ -3,21 +3,21 @@
 import csv
 import io
 from collections.abc import Callable, Iterable, Iterator
-from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 
 from lshstore.errors import InvalidInputError
-from lshstore.files import archive, escapes, values
+from lshstore.files import archive, compression, escapes, values
 from lshstore.files.columns import EXPORTED
-from lshstore.files.reader import grouped, require, shown
+from lshstore.files.extras import require
+from lshstore.files.reader import grouped, shown
 
 Settings = dict[str, Any]
 
 
 def format_of(path: str) -> str | None:
-    suffix = Path(Path(path).name.lower().removesuffix(".gz")).suffix[1:]
+    suffix = compression.inner_suffix(path)[1:]
     return "jsonl" if path == "-" or suffix == "ndjson" else suffix if suffix in _WRITERS else None
 
 

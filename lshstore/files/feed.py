@@ -1,16 +1,77 @@
-"""Several files as one stream of batches, with the index's complaints traced back to file and line."""
+"""Files and folders as one stream of batches, with the index's complaints traced back to file and line."""
 
 import os
+from collections import Counter
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import closing, contextmanager, suppress
+from dataclasses import replace
 from types import TracebackType
 from typing import Any
 
-from lshstore.common import progress
-from lshstore.errors import DuplicateIdError, InvalidInputError, bad_row
-from lshstore.files import formats
-from lshstore.files.reader import Batch, FileReader, Reading
+from lshstore.common import payloads, progress
+from lshstore.engine.core import Engine
+from lshstore.errors import DuplicateIdError, InvalidInputError
+from lshstore.files import documents, formats, inputs
+from lshstore.files.batch import BadRow, Batch, Fault
+from lshstore.files.inputs import Input
+from lshstore.files.reader import Reading, RowReader
 from lshstore.files.source import Source
+from lshstore.storage.layout import new_stamp
+
+_DIM_SAMPLE = 100
+
+
+def reader_for(given: Input, reading: Reading) -> RowReader:
+    """Close it after use."""
+    if given.documents:
+        return (documents.PictureReader if given.pictures else documents.DocumentReader)(given, reading)
+    source = Source(given.path, twice=reading.for_dedup)
+    try:
+        return formats.reader_for(source, reading)
+    except BaseException:
+        source.close()
+        raise
+
+
+def usable_batches(reader: RowReader) -> Iterator[Batch]:
+    """None is empty. Under --skip-bad, the rows that the index would refuse are left out too."""
+    for batch in reader.batches():
+        if len(batch) and reader.reading.skip_bad:
+            batch = _vetted(batch, reader.reading)
+        if len(batch):
+            yield batch
+
+
+def _vetted(batch: Batch, reading: Reading) -> Batch:
+    if not reading.settings:
+        return batch
+    engine = Engine(reading.settings, new_stamp())
+    if not engine.has_shape:  # what most rows have, since the first may be a bad one
+        dims = Counter[int]()
+        for row in range(min(len(batch), _DIM_SAMPLE)):
+            with suppress(InvalidInputError):
+                dims[0 if batch.points[row] is None else engine.metric.dim_of(batch.points[row : row + 1])] += 1
+        if not (dim := max(dims.keys() - {0}, key=dims.__getitem__, default=0)):
+            return batch
+        reading.settings = replace(reading.settings, dim=dim)
+        engine = Engine(reading.settings, new_stamp())
+
+    def attempt(rows: range) -> None:
+        if not len(part := batch.take([row for row in rows if batch.points[row] is not None])):
+            return
+        try:
+            engine.metric.encode(part.points, stored=not reading.queries)
+        except InvalidInputError as error:
+            raise BadRow(f"{part.where(error._row or 0)} {error._cause}.") from None
+        with part.naming():
+            for check, column in ((payloads.plain_id, part.ids), (payloads.pack_payload, part.payloads)):
+                for row, value in enumerate(column if column and reading.storing else ()):
+                    try:
+                        check(value)
+                    except ValueError as error:
+                        raise Fault(row, str(error)) from None
+
+    return batch.take(reading.skipped.sound_rows(len(batch), attempt))
 
 
 class Feed:
@@ -19,76 +80,85 @@ class Feed:
     def __init__(self, paths: Sequence[str], reading: Reading) -> None:
         self.reading = reading
         self.rows = 0  # before the current batch; at the end, all
+        self.earlier = 0  # rows of the files before the current one, with the skipped ones
+        self.several = len(paths) > 1 or any(map(os.path.isdir, paths))
+        self.reader: RowReader  # of the current file
         self._paths = paths
-        self._done = 0  # of the current file
         self._total: int | None = None  # estimated from the bytes read
         self._batch: Batch | None = None
-        self._reader: FileReader | None = None
-        self._exits = ExitStack()
+        self._first: Source | None = None  # opened ahead of its turn
+        self._batches = self._read()
 
     def __enter__(self) -> "Feed":
-        # Before the work starts, not when its turn comes.
-        for path in self._paths:
-            if path != "-" and not os.path.exists(path):
-                raise InvalidInputError(f"Cannot read {path}: there is no such file.")
-        self._open(self._paths[0])
+        inputs.require_existing(self._paths)  # before the work starts, not when its turn comes
         return self
 
     def __exit__(self, kind: object, error: BaseException | None, trace: TracebackType | None) -> None:
-        self._exits.close()
+        self._batches.close()  # type: ignore[attr-defined]
+        if self._first:
+            self._first.close()
         if isinstance(error, InvalidInputError | DuplicateIdError) and error._row is not None and self._batch:
             raise type(error)(f"{self._batch.where(error._row)} {error._cause}.") from None
 
-    def _open(self, path: str) -> None:
-        self._exits.close()
-        self._source = self._exits.enter_context(closing(Source(path, twice=self.reading.for_dedup)))
-        self._reader = None
-
-    @property
-    def reader(self) -> FileReader:
-        """Of the current file. It is made late, since what it looks for depends on the metric."""
-        self._reader = self._reader or formats.reader_for(self._source, self.reading)
-        return self._reader
-
     def settings(self) -> dict[str, Any]:
-        """The arguments of `create`, if the first file is an export."""
-        return self.reader.settings() if formats.is_export(self._source) else {}
-
-    def narrow(self, rows: Sequence[int]) -> None:
-        """Say that only these rows of the current batch go to the index, so that errors count them alone."""
-        if self._batch:
-            self._batch = Batch(self._batch.file, self._batch.unit, [self._batch.places[row] for row in rows])
+        """The arguments of `create`, if the first file is an export. Ask before reading."""
+        if self.reading.per_file or os.path.isdir(self._paths[0]):
+            return {}
+        self._first = Source(self._paths[0])
+        if not formats.is_export(self._first):
+            return {}
+        self.reader = formats.reader_for(self._first, self.reading)
+        return self.reader.settings()
 
     def report(self, row: int) -> None:
         """Tell the progress: the rows of the current batch before `row` are dealt with."""
-        progress.report(f"reading {os.path.basename(self._source.name)}", self._done + row, self._total)
+        stage = "reading" if self.several else f"reading {os.path.basename(self.reader.name)}"
+        progress.report(stage, self.rows + row, self._total)
 
     def __iter__(self) -> Iterator[Batch]:
-        for number, path in enumerate(self._paths):
-            if number:
-                self._open(path)
-            self._done = 0
-            with closing(self.reader.batches()) as batches:  # type: ignore[type-var]
+        return self._batches
+
+    def _read(self) -> Iterator[Batch]:
+        """The files are looked at late, since what is looked for depends on the metric."""
+        found = inputs.expanded(self._paths, self.reading)
+        for number, given in enumerate(found):
+            if number or given.documents or not self._first:
+                self.reader = reader_for(given, self.reading)
+            elif not formats.is_export(self._first):
+                self.reader = formats.reader_for(self._first, self.reading)
+            before = self.rows
+            with closing(self.reader), closing(usable_batches(self.reader)) as batches:  # type: ignore[type-var]
                 for batch in batches:
-                    fraction = self._source.fraction()
-                    self._total = round((self._done + len(batch)) / fraction) if fraction else None
+                    share = (number + (self.reader.fraction() or 0)) / len(found)
+                    self._total = round((self.rows + len(batch)) / share) if share else None
                     self.report(0)
+                    if self.reading.storing and batch.ids is None and given.path not in self._paths:
+                        _add_origins(batch)
                     self._batch = batch
                     yield batch
-                    self._done += len(batch)
                     self.rows += len(batch)
+            self.earlier += self.reader.count
             self.report(0)
-            if not self._done and len(self._paths) > 1:
+            if self.rows == before and self.several:
                 self.reader.note("it holds no rows.")
         self._batch = None
+        self.reading.skipped.tell(self.reading.note)
+
+
+def _add_origins(batch: Batch) -> None:
+    """A row without an id, from some file in a folder, could not be found again by its number."""
+    batch.payloads = [
+        batch.origin(row) | (payload or {}) if isinstance(payload, dict | None) else payload
+        for row, payload in enumerate(batch.payloads or [None] * len(batch))
+    ]
 
 
 @contextmanager
-def searching_from(row: int) -> Iterator[None]:
-    """For a search with the batch's rows from `row` on: make a fault in a query one of the batch's row."""
+def locating(batch: Batch, first: int = 0) -> Iterator[None]:
+    """For a call with the batch's points from `first` on: make a complaint about one name its file and line."""
     try:
         yield
     except InvalidInputError as error:
         if error._cause:
-            raise bad_row(row + (error._row or 0), error._cause) from None
+            raise InvalidInputError(f"{batch.where(first + (error._row or 0))} {error._cause}.") from None
         raise

@@ -5,10 +5,11 @@ import re
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from lshstore.errors import InvalidInputError
+from lshstore.files.batch import BadRow
 from lshstore.files.text import count_lines
 
 _BLANKS = re.compile(r"[ \t\r\n\ufeff\x1e]*")  # joined files repeat their byte-order mark; RFC 7464 adds a separator
+_LINE_END = re.compile("[\r\n]")
 _DECODER = json.JSONDecoder()
 
 
@@ -31,9 +32,16 @@ class Scanner:
         return self._offset + self._at
 
     def values(self) -> Iterator[Value]:
-        """Values that follow one another, as in JSON Lines."""
+        """Values that follow one another, as in JSON Lines. For a line that is not JSON, the value is the error."""
         while self._peek():
-            yield self._value()
+            try:
+                yield self._value()
+            except BadRow as error:
+                line, start = self._line, self.position
+                while not (end := _LINE_END.search(self._text, self._at)) and self._fill():
+                    pass
+                self._advance(end.start() if end else len(self._text))
+                yield Value(error, line, start, self.position)
 
     def members(self) -> Iterator[Value]:
         """The members of the array that is the whole text."""
@@ -97,10 +105,10 @@ class Scanner:
         line_end = max(self._text.rfind("\n", 0, at), self._text.rfind("\r", 0, at))
         return at - line_end - 1 if line_end >= 0 else self._column + at
 
-    def _error(self, at: int, cause: str) -> InvalidInputError:
+    def _error(self, at: int, cause: str) -> BadRow:
         line = self._line + count_lines(self._text, self._at, at)
         begun = f", in the value that starts on line {self._line}" if line != self._line else ""
-        return InvalidInputError(
+        return BadRow(
             f"{self._name}, line {line}, column {self._column_of(at) + 1} is not valid JSON:"
             f" {cause[0].lower()}{cause[1:]}{begun}."
         )

@@ -2,16 +2,19 @@
 
 import re
 from array import array
-from collections.abc import Iterator, Sequence
-from typing import IO
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import IO, Any
 
 from lshstore.common.packed import Array
 from lshstore.files import numbers, values
-from lshstore.files.reader import Batch, Fault, FileReader, Reading, grouped
+from lshstore.files.batch import BadRow, Batch, Fault
+from lshstore.files.reader import FileReader, Reading, grouped
 from lshstore.files.source import Source
 from lshstore.files.text import Text
 
 _COUNTS = re.compile(r"([0-9]{1,12})[ \t]+([0-9]{1,9})\s*")
+_BAD_BYTE = re.compile(r"(?<!\\)\\udc([89a-f][0-9a-f])")  # as `repr` shows one
 _BLANKS = " \t\r\n"  # not Unicode's: a no-break space is a word, or part of one
 
 
@@ -24,10 +27,17 @@ class TextReader(FileReader):
         self.points = values.Points(reading)
         self._starts = array("q")
 
-    def batch(self, lines: list[int]) -> Batch:
+    def batch(self, rows: Any, fill: Callable[[Batch, Any], None], lines: list[int] | None = None) -> Batch:
+        def fill_decoded(batch: Batch, rows: Any) -> None:
+            for at, row in enumerate(rows if self.text.has_bad_bytes else ()):
+                if byte := _BAD_BYTE.search(repr(row)):
+                    cause = f"has the byte 0x{byte[1].upper()}, which is not valid {self.text.encoding}"
+                    raise BadRow(f"{batch.where(at)} {cause}.")
+            fill(batch, rows)
+
         if self.reading.for_dedup:
-            self._starts.extend(lines)
-        return Batch(self.name, "line", lines)
+            self._starts.extend(lines or ())
+        return super().batch(rows, fill_decoded, lines)
 
     def kept_lines(self, keep: Array) -> Iterator[str]:
         self.text.again()
@@ -52,10 +62,11 @@ class PlainReader(TextReader):
         blanks_too = self.reading.for_dedup and self.reading.textual
         lines = enumerate(map(str.strip, self.text.lines()), 1)
         for group in grouped((row for row in lines if row[1] or blanks_too), lambda row: len(row[1])):
-            batch = self.batch([number for number, _ in group])
-            with batch.naming():
-                batch.points = self.points.of_values([line for _, line in group])
-            yield batch
+            yield self.batch([line for _, line in group], self._fill, [number for number, _ in group])
+
+    def _fill(self, batch: Batch, lines: list[str]) -> None:
+        with batch.naming():
+            batch.points = self.points.of_values(lines)
 
 
 class WordReader(TextReader):
@@ -69,18 +80,17 @@ class WordReader(TextReader):
         if self._counts:
             next(rows)
         dim = self._counts[1] if self._counts else _trailing_numbers(head[0]) if head else 0
-        seen = 0
         for group in grouped(rows, lambda row: len(row[1])):
-            batch = self.batch([number for number, _ in group])
-            with batch.naming([str(column) for column in range(2, dim + 2)]):
-                words, cells = zip(*(_cut(row, line, dim) for row, (_, line) in enumerate(group)), strict=True)
-                batch.points = self.points.of_rows(numbers.matrix(cells))
-            with batch.naming():
-                batch.ids = values.typed_ids(words, self.reading)
-            seen += len(batch)
-            yield batch
-        if self._counts and self._counts[0] != seen:
-            self.note(f"its first line announces {self._counts[0]:,} words, but it holds {seen:,}.")
+            yield self.batch([line for _, line in group], partial(self._fill, dim), [number for number, _ in group])
+        if self._counts and self._counts[0] != self.count:
+            self.note(f"its first line announces {self._counts[0]:,} words, but it holds {self.count:,}.")
+
+    def _fill(self, dim: int, batch: Batch, lines: list[str]) -> None:
+        with batch.naming([str(column) for column in range(2, dim + 2)]):
+            words, cells = zip(*(_cut(row, line, dim) for row, line in enumerate(lines)), strict=True)
+            batch.points = self.points.of_rows(numbers.matrix(cells))
+        with batch.naming():
+            batch.ids = values.typed_ids(words, self.reading)
 
     def kept_lines(self, keep: Array) -> Iterator[str]:
         lines = super().kept_lines(keep)

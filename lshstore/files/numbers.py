@@ -7,7 +7,8 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from lshstore.common.packed import Array
-from lshstore.files.reader import Fault, shown
+from lshstore.files.batch import Fault
+from lshstore.files.reader import shown
 
 _BLANKS = " '\u00a0\u202f"
 _EXPONENT = r"(?:[eE][-+−]?\d+)?"

@@ -1,14 +1,14 @@
-"""What every reader takes and gives, and how it words a fault."""
+"""What every reader of rows takes and offers, and how it words a message."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass, field
-from importlib import import_module
+from dataclasses import dataclass, field, replace
 from typing import IO, Any, Literal, TypeVar
 
 from lshstore.common.packed import Array
+from lshstore.common.settings import Settings
 from lshstore.errors import InvalidInputError
+from lshstore.files.batch import BadRow, Batch, Skipped, taken
 from lshstore.files.source import Source
 
 BATCH_BYTES = 8 << 20
@@ -37,6 +37,10 @@ class Reading:
     decimal: str | None = None
     header: bool | None = None
     bits: str | None = None
+    per_file: bool = False
+    skip_bad: bool = False
+    settings: Settings | None = None  # of the index, for --skip-bad to know what it would refuse
+    skipped: Skipped = field(default_factory=Skipped)
     fields: Sequence[str] = ()  # payload fields whose spelling a header in another letter case takes
     queries: bool = False  # of a benchmark's file, read the queries
     for_dedup: bool = False  # for `FileReader.copy`: an empty point is a row too, and None
@@ -53,51 +57,36 @@ class Reading:
         self.kind, self.dim = _KINDS.get(metric, "vector"), dim
         return self
 
+    def for_trial(self) -> "Reading":
+        """A copy that gives no notes, and settles nothing for later files."""
+        return replace(
+            self,
+            ids_look="str",
+            field_types={},
+            coordinates=[*self.coordinates],
+            skipped=Skipped(),
+            note=lambda _: None,
+        )
+
     @property
     def textual(self) -> bool:
         return self.kind in ("text", "members")
 
-
-@dataclass
-class Batch:
-    """Consecutive rows of one file."""
-
-    file: str
-    unit: str  # "line", from 1, or "row", from 0
-    places: Sequence[int]
-    points: Any = ()
-    ids: list[Any] | None = None
-    payloads: list[Any] | None = None
-
-    def __len__(self) -> int:
-        return len(self.places)
-
-    def where(self, row: int) -> str:
-        return f"{self.file}, {self.unit} {self.places[row]}"
-
-    @contextmanager
-    def naming(self, columns: Sequence[str] = ()) -> Iterator[None]:
-        """Turn a `Fault` in this block into an error that says where it is."""
-        try:
-            yield
-        except Fault as fault:
-            at = fault.column if len(columns) > 1 else 0  # in a lone column, it is a position in the cell's list
-            column = f", column {columns[at or 0]}" if columns and fault.column is not None else ""
-            raise InvalidInputError(f"{self.where(fault.row)}{column} {fault.cause}.") from None
+    @property
+    def storing(self) -> bool:
+        """Whether the rows' ids and payloads go into an index."""
+        return not (self.queries or self.for_dedup)
 
 
-class Fault(Exception):
-    """A bad value, found by code that knows its position in the batch but not its file."""
+class RowReader(ABC):
+    """The rows of one input."""
 
-    def __init__(self, row: int, cause: str, column: int | None = 0) -> None:
-        self.row, self.cause, self.column = row, cause, column
+    format: str  # as --input-format names it. For tables and JSON it is exact only after the first batch.
+    compression: str | None = None
 
-
-class FileReader(ABC):
-    """One file in one format."""
-
-    def __init__(self, source: Source, reading: Reading) -> None:
-        self.source, self.reading, self.name = source, reading, source.name
+    def __init__(self, name: str, reading: Reading) -> None:
+        self.name, self.reading = name, reading
+        self.count = 0  # rows so far, with the skipped ones
         self._told: set[str] = set()
 
     @abstractmethod
@@ -107,6 +96,13 @@ class FileReader(ABC):
     @abstractmethod
     def copy(self, keep: Array, out: IO[bytes]) -> None:
         """After `batches` under `for_dedup`: write the file again with only the rows whose flag is set."""
+
+    @abstractmethod
+    def fraction(self) -> float | None:
+        """How much has been read, where that can be known."""
+
+    def close(self) -> None:  # noqa: B027
+        pass
 
     def settings(self) -> dict[str, Any]:
         """The arguments of `create` that the file carries."""
@@ -120,6 +116,38 @@ class FileReader(ABC):
 
     def refusal(self, cause: str) -> InvalidInputError:
         return InvalidInputError(f"{self.name} {cause}.")
+
+
+class FileReader(RowReader):
+    """One file in one format."""
+
+    def __init__(self, source: Source, reading: Reading) -> None:
+        super().__init__(source.name, reading)
+        self.source, self.compression = source, source.compression
+
+    def fraction(self) -> float | None:
+        return self.source.fraction()
+
+    def close(self) -> None:
+        self.source.close()
+
+    def batch(self, rows: Any, fill: Callable[[Batch, Any], None], lines: list[int] | None = None) -> Batch:
+        """The next rows. `fill` gives a batch the points, ids and payloads of its rows, or raises `BadRow`."""
+        reading, bare = self.reading, Batch(self.name, range(self.count, self.count + len(rows)), lines)
+        self.count += len(rows)
+        try:
+            fill(batch := replace(bare), rows)
+            return batch
+        except BadRow:
+            if not reading.skip_bad:
+                raise
+        # Trials on a few rows must not settle the types of ids and fields, nor use up a note.
+        self.reading, told = reading.for_trial(), set(self._told)
+        sound = reading.skipped.sound_rows(len(rows), lambda part: fill(bare.take(part), taken(rows, part)))
+        self.reading, self._told, batch = reading, told, bare.take(sound)
+        if sound:
+            fill(batch, taken(rows, sound))
+        return batch
 
 
 def grouped(rows: Iterable[T], size: Callable[[T], int]) -> Iterator[list[T]]:
@@ -147,12 +175,3 @@ def shown(value: object) -> str:
 
 def listed(names: Sequence[str]) -> str:
     return ", ".join(names if len(names) <= 8 else [*names[:4], "...", *names[-2:]])
-
-
-def require(module: str, extra: str) -> Any:
-    """Import what an extra installs."""
-    try:
-        return import_module(module)
-    except ImportError:
-        package = module.partition(".")[0]
-        raise InvalidInputError(f"This format needs {package}. Install it, or lshstore's `{extra}` extra.") from None

@@ -5,14 +5,15 @@ import re
 import sys
 from array import array
 from collections.abc import Iterator
-from itertools import chain, compress, islice
+from itertools import chain, islice
 from typing import IO, Any
 
 from lshstore.common.packed import Array
-from lshstore.files import columns, values
+from lshstore.files import columns, jsonshapes, nested, values
+from lshstore.files.batch import BadRow, Batch, Fault
 from lshstore.files.jsonscan import Scanner, Value
 from lshstore.files.lines import TextReader
-from lshstore.files.reader import Batch, Fault, grouped, shown
+from lshstore.files.reader import grouped, shown
 
 _SAMPLE = 200
 
@@ -22,41 +23,32 @@ class JsonReader(TextReader):
 
     def batches(self) -> Iterator[Batch]:
         self._spans = array("q")
-        self._document: dict[str, Any] | None = None
+        self._shape: jsonshapes.Shape | None = None
         self._names: list[str] | None = None
-        done = 0
+        self._paths: list[str] = []
         for group in grouped(self._rows(), lambda row: row.stop - row.start):
             if self.reading.for_dedup:
                 self._spans.extend(end for row in group for end in (row.start, row.stop))
-            # A line says little where all rows share it.
-            if self._document is None and (len(group) == 1 or group[0].line != group[-1].line):
-                batch = Batch(self.name, "line", [row.line for row in group])
-            else:
-                batch = Batch(self.name, "row", range(done, done + len(group)))
             records = [row.value for row in group]
-            if not done and isinstance(records[0], dict):
-                self._lay_out([record for record in records if isinstance(record, dict)])
-            if self._names is not None:
-                self._convert(batch, records, self._names)
-            else:
-                if self.reading.columns or self.reading.id_column:
-                    raise self.refusal("holds bare values, which have no columns")
-                with batch.naming():
-                    batch.points = self.points.of_values(records)
-            done += len(batch)
-            yield batch
+            if not self.count:
+                self._lay_out(records)
+            # A line says little where all rows share it.
+            by_line = not self._shape and (len(group) == 1 or group[0].line != group[-1].line)
+            yield self.batch(records, self._fill, [row.line for row in group] if by_line else None)
 
     def _rows(self) -> Iterator[Value]:
         scanner = Scanner(self.name, self.text.chunks())
-        self._in_array = self._is_array()
+        self._in_array, self.format = self._is_array(), "json"
         if self._in_array:
             return scanner.members()
-        rows = scanner.values()
+        rows = scanner.values() if self.reading.skip_bad else map(_valid, scanner.values())
         first = list(islice(rows, 2))
-        if len(first) == 1 and isinstance(first[0].value, dict) and (inner := self._inside(first[0].value)):
-            self._document = first[0].value
-            size = (first[0].stop - first[0].start) // len(inner)
-            return (Value(record, 0, 0, size) for record in inner)
+        if len(first) == 1 and isinstance(first[0].value, dict):
+            self._shape = jsonshapes.shape_of(first[0].value, self.reading)
+        if self._shape:
+            size = (first[0].stop - first[0].start) // len(self._shape.rows)
+            return (Value(record, 0, 0, size) for record in self._shape.rows)
+        self.format = "jsonl"
         return chain(first, rows)
 
     def _is_array(self) -> bool:
@@ -72,28 +64,15 @@ class JsonReader(TextReader):
             return True
         return self.reading.kind == "bits" and bool(re.search(r"\d{4}", head[0][:1000] + head[-1][:1000]))
 
-    def _inside(self, document: dict[str, Any]) -> list[Any]:
-        """The rows of a file that is one object. Empty if the object is itself the one row."""
-        known = {*columns.POINT_NAMES[self.reading.kind], *map(columns.key, self.reading.columns)}
-        lists = {name: value for name, value in document.items() if isinstance(value, list) and value}
-        tables = [name for name, value in lists.items() if isinstance(value[0], dict | list)]
-        is_row = any(columns.key(name) in {*known, "id"} and name not in tables for name in document)
-        self._parallel: list[str] = []
-        if tables and (not is_row or any(columns.key(name) in known for name in tables)):
-            longest = max((lists[name] for name in tables), key=len)
-            self._parallel = [name for name, value in lists.items() if len(value) == len(longest)]
-            if len(self._parallel) == 1:
-                return longest
-            names = ["id" if columns.key(name) == "ids" else name for name in self._parallel]
-            rows = zip(*(lists[name] for name in self._parallel), strict=True)
-            return [dict(zip(names, row, strict=True)) for row in rows]
-        if not is_row and len(lists) == len(document) > 1:
-            return [{"id": name, "point": value} for name, value in document.items()]
-        if not is_row and all(isinstance(value, dict) for value in document.values()):
-            return [{"id": name, **value} for name, value in document.items()]
-        return []
-
-    def _lay_out(self, records: list[dict[str, Any]]) -> None:
+    def _lay_out(self, values: list[Any]) -> None:
+        records = [record for record in values if isinstance(record, dict)]
+        readable = [value for value in values if not isinstance(value, BadRow)]
+        if not (2 * len(records) > len(readable) if self.reading.skip_bad else isinstance(values[0], dict)):
+            if readable and (self.reading.columns or self.reading.id_column):
+                raise self.refusal("holds bare values, which have no columns")
+            return
+        self._paths = nested.paths(self.reading, set(chain.from_iterable(records)))
+        records = list(map(self._with_paths, records))
         names = self._names = list(dict.fromkeys(chain.from_iterable(records)))
         sample = records[: max(8, min(_SAMPLE, 20_000 // max(1, len(names))))]
         contents = [
@@ -103,11 +82,26 @@ class JsonReader(TextReader):
         self.points.exported = tuple(names) == columns.EXPORTED
         self._layout = columns.choose(self, names, contents)
 
-    def _convert(self, batch: Batch, records: list[Any], names: list[str]) -> None:
+    def _with_paths(self, record: Any) -> Any:
+        if not (self._paths and isinstance(record, dict)):
+            return record
+        return record | {path: found for path in self._paths if (found := nested.value_at(record, path)) is not None}
+
+    def _fill(self, batch: Batch, records: list[Any]) -> None:
+        for record in records if self.reading.skip_bad else ():
+            if isinstance(record, BadRow):
+                raise BadRow(*record.args)
+        if self._names is None:
+            with batch.naming():
+                batch.points = self.points.of_values(records)
+        else:
+            self._fill_columns(batch, list(map(self._with_paths, records)), self._names)
+
+    def _fill_columns(self, batch: Batch, records: list[Any], names: list[str]) -> None:
         layout = self._layout
         point = [names[at] for at in layout.point]
         id_name = None if layout.id is None else names[layout.id]
-        used = {id_name, *point}
+        used = {id_name, *point, columns.INDEX if self._shape else None}
         optional = self.reading.for_dedup and self.reading.textual
         with batch.naming():
             for row, record in enumerate(records):
@@ -127,18 +121,18 @@ class JsonReader(TextReader):
         if id_name is not None:
             with batch.naming([id_name]):
                 batch.ids = values.typed_ids([record.get(id_name) for record in records], self.reading)
-        rests = ({name: value for name, value in record.items() if name not in used} for record in records)
-        batch.payloads = [rest["payload"] if rest.keys() == {"payload"} else rest or None for rest in rests]
+        elif self._shape and layout.ignored is not None:
+            columns.check_ignored(self, columns.INDEX, [record.get(columns.INDEX) for record in records], batch.rows)
+        if self.reading.storing:
+            rests = ({name: value for name, value in record.items() if name not in used} for record in records)
+            batch.payloads = [rest["payload"] if rest.keys() == {"payload"} else rest or None for rest in rests]
 
     def copy(self, keep: Array, out: IO[bytes]) -> None:
         flags: list[bool] = keep.tolist()
-        if self._document is None:
+        if self._shape:
+            self.text.write([json.dumps(self._shape.keeping(flags)), "\n"], out)
+        else:
             self.text.write(self.text.without(self._dropped(flags)), out)
-            return
-        kept = dict(compress(self._document.items(), flags))
-        if self._parallel:
-            kept = self._document | {name: list(compress(self._document[name], flags)) for name in self._parallel}
-        self.text.write([json.dumps(kept), "\n"], out)
 
     def _dropped(self, flags: list[bool]) -> Iterator[tuple[int, int]]:
         """A row goes with the separator after it; at the end of an array, with the comma before it."""
@@ -149,3 +143,9 @@ class JsonReader(TextReader):
         yield from ((starts[row], starts[row + 1]) for row in range(end) if not flags[row])
         if end < len(flags):
             yield stops[end - 1] if end else starts[0], stops[-1]
+
+
+def _valid(row: Value) -> Value:
+    if isinstance(row.value, BadRow):
+        raise row.value
+    return row

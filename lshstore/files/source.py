@@ -1,16 +1,14 @@
-"""The bytes of a file, a pipe or standard input, unzipped if need be."""
+"""The bytes of a file, a pipe or standard input, decompressed if need be."""
 
-import gzip
 import os
 import shutil
 import sys
 import tempfile
-import zlib
 from contextlib import ExitStack
-from pathlib import Path
 from typing import IO, Any
 
 from lshstore.errors import InvalidInputError
+from lshstore.files import compression
 
 CHUNK = 1 << 20
 
@@ -20,7 +18,7 @@ class Source:
 
     def __init__(self, path: str, *, twice: bool = False) -> None:
         self.name = "standard input" if path == "-" else path
-        self.suffix = Path(Path(path).name.lower().removesuffix(".gz")).suffix
+        self.suffix = compression.inner_suffix(path)
         self._exits = ExitStack()
         self._path = path if path != "-" and os.path.isfile(path) else None
         self._mark: float | None = None
@@ -28,7 +26,7 @@ class Source:
             self._raw = sys.stdin.buffer if path == "-" else self._open(path)
             self._start()
             if twice:
-                self._seekable(unzipped=False)
+                self._seekable(decompressed=False)
         except BaseException:
             self.close()
             raise
@@ -40,10 +38,11 @@ class Source:
             raise InvalidInputError(f"Cannot read {self.name}: {error.strerror}.") from None
 
     def _start(self) -> None:
-        start = self._raw.read(2)
-        self.zipped = start == b"\x1f\x8b"
+        start = self._raw.read(compression.MAGIC_BYTES)
+        self.compression = compression.of_content(start)
         stream: Any = _Rejoined(start, self._raw)
-        self._stream = gzip.GzipFile(fileobj=stream, mode="rb") if self.zipped else stream
+        self._stream = compression.decompressed(self.compression, stream) if self.compression else stream
+        self._damage = compression.damage(self.compression) if self.compression else ()
         self._unread = b""
         self.head = self._unread = self.read()
 
@@ -52,8 +51,9 @@ class Source:
         chunk, self._unread = self._unread, b""
         try:
             return chunk or self._stream.read(CHUNK)
-        except (EOFError, zlib.error, gzip.BadGzipFile) as error:
-            raise InvalidInputError(f"{self.name} is a cut or damaged gzip file: {error}.") from None
+        except self._damage as error:
+            cause = str(error).rstrip(".")
+            raise InvalidInputError(f"{self.name} is a cut or damaged {self.compression} file: {cause}.") from None
 
     def rewind(self) -> None:
         """Only for a source opened to be read `twice`."""
@@ -61,11 +61,11 @@ class Source:
         self._start()
 
     def path(self) -> str:
-        """A file that holds the unzipped bytes. Ask before reading."""
-        return self._seekable(unzipped=True)
+        """A file that holds the decompressed bytes. Ask before reading."""
+        return self._seekable(decompressed=True)
 
-    def _seekable(self, *, unzipped: bool) -> str:
-        if self._path is None or (unzipped and self.zipped):
+    def _seekable(self, *, decompressed: bool) -> str:
+        if self._path is None or (decompressed and self.compression):
             folder = tempfile.mkdtemp(prefix="lshstore-")
             self._exits.callback(shutil.rmtree, folder, ignore_errors=True)
             self._path = os.path.join(folder, "input")

@@ -17,10 +17,11 @@ class Text:
     """`head`, the first lines, may be looked at freely. `chunks` or `lines` may be read once."""
 
     def __init__(self, source: Source, reading: Reading) -> None:
-        self._source, self._note = source, reading.note
+        self._source, self._note, self._skip_bad = source, reading.note, reading.skip_bad
+        self.has_bad_bytes = False  # under --skip-bad they pass, as lone surrogates
         self._mark, encoding = encodings.marked(source.head)
         self.encoding = encoding if self._mark else reading.encoding or encoding
-        if not self.encoding and source.head[:4096].count(0) > max(2, len(source.head[:4096]) // 16):
+        if not self.encoding and encodings.is_binary(source.head):
             raise InvalidInputError(f"{source.name} is not text, nor in a binary format that lshstore reads.")
         self._rest = self._decode()
         self._first: list[str] = []
@@ -55,6 +56,9 @@ class Text:
             try:
                 chunk = decoder.decode(data, not data) if decoder else data.decode("ascii")
             except UnicodeError as error:
+                if decoder and self._skip_bad and decoder.errors == "strict":
+                    decoder.errors, self.has_bad_bytes = "surrogateescape", True
+                    continue
                 raise self._undecodable(error, line) from None
             if not data:
                 return
@@ -96,7 +100,7 @@ class Text:
 
     def write(self, pieces: Iterable[str], out: IO[bytes]) -> None:
         """Encode as the file was encoded."""
-        encoder = codecs.getincrementalencoder(self.encoding or "utf-8")()
+        encoder = codecs.getincrementalencoder(self.encoding or "utf-8")("surrogateescape")
         out.write(self._mark)
         out.writelines(map(encoder.encode, pieces))
 

@@ -3,6 +3,7 @@
 import ast
 import json
 import re
+from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,7 +11,8 @@ import numpy as np
 
 from lshstore.common.packed import Array
 from lshstore.files import numbers
-from lshstore.files.reader import Fault, Reading, shown
+from lshstore.files.batch import Doubt, Fault
+from lshstore.files.reader import Reading, shown
 
 HEX = re.compile(r"(?:0[xX])?[0-9a-fA-F]+")
 _FORMS = {"hex": HEX, "binary": re.compile("[01]+"), "decimal": re.compile("-?[0-9]{1,4000}")}
@@ -50,11 +52,13 @@ class Points:
         dim, has = self._reading.dim, f"has {width:,} number{'s' * (width != 1)}"
         if self._reading.kind == "vector" and dim and width != dim:
             raise Fault(row, f"{has}, but the index holds {dim:,}", None)
-        self._width = self._width or width
+        self._width = dim if self._reading.kind == "vector" and dim else self._width or width
         if width != self._width:
             raise Fault(row, f"{has}, but the rows above have {self._width:,}", None)
 
     def _matrix(self, rows: Sequence[Sequence[Any]]) -> Array:
+        if self._reading.skip_bad:  # the first row may be a bad one
+            self._width = self._width or Counter(map(len, rows)).most_common(1)[0][0]
         for row, values in enumerate(rows):
             self._check_width(row, len(values))
         try:
@@ -96,7 +100,10 @@ class Points:
         if isinstance(values[0], int):
             self._form = self._form or "decimal"
         texts = [str(value).strip() for value in values]
-        self._form = self._form or self._form_of(texts)
+        if not self._form and (hashes := [text for text in texts if HEX.fullmatch(text.removeprefix("-"))]):
+            self._form = self._form_of(hashes)
+        if not self._form:
+            raise Fault(0, f"has {shown(texts[0])}, which is not a hash")
         for row, text in enumerate(texts):
             if not _FORMS[self._form].fullmatch(text):
                 raise Fault(row, f"has {shown(text)}, which is not a hash in {self._form} digits")
@@ -113,7 +120,7 @@ class Points:
         """An integer does not say how many bits it has. Without a `dim`, it has 64."""
         for row, text in enumerate(texts):
             if not -(2**63) <= int(text) < 2**64:
-                raise Fault(row, f"has {shown(text)}, which does not fit 64 bits. Give --dim")
+                raise Doubt(row, f"has {shown(text)}, which does not fit 64 bits. Give --dim")
         return [f"{int(text) % 2**64:016x}" for text in texts]
 
     def _form_of(self, texts: list[str]) -> str:
@@ -128,7 +135,7 @@ class Points:
         padded = any(text.startswith("0") and text != "0" for text in texts)
         if not padded and (dim or not same_width or "-" in digits or len(digits) > 200):
             return "decimal"
-        raise Fault(0, f"has {shown(texts[0])}, which could be hex, binary or decimal. Give --bits")
+        raise Doubt(0, f"has {shown(texts[0])}, which could be hex, binary or decimal. Give --bits")
 
 
 def _is_list(value: object) -> bool:
@@ -151,22 +158,22 @@ def members_or_text(cell: str) -> Any:
 
 def written_ids(cells: Sequence[str], reading: Reading) -> list[Any]:
     """Ids from a format without types. They are integers only if all are, so that 007 and 100 are both texts."""
-    if "" in cells and not (reading.for_dedup or reading.queries):
+    if "" in cells and reading.storing:
         raise Fault(cells.index(""), "is empty, but needs an id")
     if reading.id_type:
         return typed_ids(cells, reading)
     odd = next((row for row, cell in enumerate(cells) if not numbers.is_integer(cell)), None)
     reading.ids_look = reading.ids_look or ("int" if odd is None else "str")
-    if reading.ids_look == "str" or (odd is not None and (reading.for_dedup or reading.queries)):
+    if reading.ids_look == "str" or (odd is not None and not reading.storing):
         return list(cells)
     if odd is not None:
-        raise Fault(odd, f"has the id {shown(cells[odd])}, but the ids before it are integers. Give --id-type str")
+        raise Doubt(odd, f"has the id {shown(cells[odd])}, but the ids before it are integers. Give --id-type str")
     return list(map(int, cells))
 
 
 def typed_ids(values: Sequence[Any], reading: Reading) -> list[Any]:
     """Ids from a format with types, which they keep unless --id-type says otherwise."""
-    if not reading.id_type and (reading.for_dedup or reading.queries):
+    if not (reading.id_type or reading.storing):
         return list(values)  # only shown, never stored
     ids = []
     for row, value in enumerate(values):

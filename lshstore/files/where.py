@@ -13,14 +13,18 @@ _ROWS_AT_ONCE = 256  # few, since the first payload nearly always has the field
 
 
 def resolved(where: dict[str, Any] | None, index: Index, note: Callable[[str], None]) -> dict[str, Any] | None:
-    """A field that no payload spells that way takes the spelling that they have: a CSV header was lower-cased."""
+    """A field that no payload spells that way takes the spelling that they have: a CSV header was lower-cased.
+
+    An ISO 8601 text stands for a stored time or date too.
+    """
     if not where:
         return where
     fields = filters.parse(where).fields()
     spellings = handle_of(index).read(lambda reader, _: _spellings(reader, fields))
     for field in sorted(fields - spellings.keys()):
         note(f"no payload has the field {field!r}.")
-    return _rewritten(where, spellings)
+    fitted: dict[str, Any] = filters.from_json(_rewritten(where, spellings))
+    return fitted
 
 
 def _spellings(reader: Reader, fields: set[str]) -> dict[str, str]:

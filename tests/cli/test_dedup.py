@@ -59,7 +59,8 @@ def test_runs_with_an_index_agree_with_one_run_over_everything(run):
     assert pairs == [(row, repeat) for row, repeat in enumerate(repeats) if repeat is not None]
     with lshstore.open("seen.lsh") as index:
         assert [index.get(id).point for id in sorted(index)] == kept
-    assert run("dedup 70 --index seen.lsh").stdout == ""
+    again = [line for line, repeat in zip(lines[70:140], repeats[70:140], strict=True) if repeat is None]
+    assert run("dedup 70 --index seen.lsh").stdout.splitlines() == again
 
 
 def test_empty_rows_are_kept_and_counted(run):

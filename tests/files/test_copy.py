@@ -4,6 +4,7 @@ import gzip
 import io
 import itertools
 import json
+from contextlib import closing
 
 import h5py
 import numpy as np
@@ -12,7 +13,8 @@ import pytest
 
 from lshstore.errors import StorageError
 from lshstore.files import export
-from lshstore.files.feed import Feed
+from lshstore.files.feed import reader_for
+from lshstore.files.inputs import Input
 from lshstore.files.output import writing
 from lshstore.files.reader import Reading
 from lshstore.results import Item
@@ -22,9 +24,9 @@ from tests.files.test_arrays import FILES, MATRIX, NAMES, saved
 
 def copied(path, keep, metric="jaccard"):
     out = io.BytesIO()
-    with Feed([str(path)], Reading(for_dedup=True).under(metric, None)) as feed:
-        assert sum(map(len, feed)) == len(keep)
-        feed.reader.copy(np.array(keep, bool), out)
+    with closing(reader_for(Input(str(path), ""), Reading(for_dedup=True).under(metric, None))) as reader:
+        assert sum(map(len, reader.batches())) == len(keep)
+        reader.copy(np.array(keep, bool), out)
     return out.getvalue()
 
 

@@ -61,7 +61,7 @@ def test_standard_input_is_told_by_its_content(monkeypatch, data):
     ("name", "data", "message"),
     [
         ("a.txt.gz", gzip.compress(b"1 2\n" * 99, mtime=0)[:-9], "cut or damaged gzip"),
-        ("a.txt.xz", b"\xfd7zXZ\0\0", "compressed with xz"),
+        ("a.txt.xz", b"\xfd7zXZ\0\0", "cut or damaged xz"),
         ("a.bin", bytes(range(8)) * 50, "is not text"),
     ],
 )

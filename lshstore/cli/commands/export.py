@@ -18,7 +18,7 @@ def export(index_path: str, file: str, form: str | None) -> None:
     """Write all ids, points and payloads to a file.
 
     A .msgpack file is lossless, and carries the settings too. The other formats refuse a value that they cannot hold.
-    `build` reads each back. `-` is standard output, as JSON Lines, and a name that ends in .gz is zipped.
+    `build` reads each back. `-` is standard output, as JSON Lines, and a name that ends in .gz or .zst is compressed.
 
     \b
     Examples:

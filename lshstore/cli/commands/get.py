@@ -7,7 +7,7 @@ from lshstore.files import escapes
 
 @click.command()
 @options.index_argument
-@ids.arguments
+@ids.arguments()
 @options.output_format
 def get(index_path: str, typed: tuple[str, ...], id_type: str | None, form: str) -> None:
     """Show stored points and their payloads.

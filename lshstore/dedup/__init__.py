@@ -1,0 +1,1 @@
+"""Copy files without their near-duplicate rows: the work behind `lshstore dedup`."""

@@ -1,0 +1,173 @@
+"""Which rows repeat earlier ones.
+
+A row is dropped if it is within the radius of an earlier row that was kept, and it is dropped for the first such
+row. That is what inserting the rows one by one would decide, so splitting a file over several runs changes nothing.
+Connected groups would not do: a chain of small edits would drop rows that are like nothing that is kept.
+
+The sieve starts by measuring every kept row, and plans hash tables from the kept rows once that has wasted enough work.
+No two of those are alike, so a crowd of copies at the start of a file cannot mislead the plan.
+"""
+
+import tempfile
+import threading
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import pairwise
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from lshstore.common import payloads
+from lshstore.common.packed import Array, Packed
+from lshstore.common.settings import Settings
+from lshstore.dedup import tables
+from lshstore.dedup.tables import LABEL_SIZE, LABEL_START, NONE, SIZE, START
+from lshstore.engine import maintenance, reindex, write
+from lshstore.engine.core import Engine
+from lshstore.engine.search import bound_for
+from lshstore.errors import StorageError
+from lshstore.lsh import planner
+from lshstore.lsh.families.base import Family
+from lshstore.native.threads import in_parts
+from lshstore.storage.layout import new_stamp
+
+if TYPE_CHECKING:
+    from lshstore.lsh.index import LshIndex
+
+_ALLOWANCE = 1 << 25  # bytes to measure between two looks at the plan and at Ctrl-C: about a tenth of a second
+_WORTH_REPLANNING = 2  # times cheaper a row
+_FIRST_CAPACITY = 1 << 12
+_HASHED_BYTES = 1 << 17  # at a time. Their shingles' hashes take 12 times as much, and should stay in the CPU's cache.
+_BLOCK_BYTES = 8 << 20
+_BLOCK_ROWS = 1 << 15
+_SAMPLE_BYTES = 4 << 20
+
+
+class Rows(NamedTuple):
+    """Rows that are in the spool, and ready to be sifted."""
+
+    points: Packed
+    spans: Array
+    family: Family | None  # the one that made `keys`
+    keys: tuple[Array, Array, Array]  # links, probes, and where each row's probes begin
+
+
+class Sieve:
+    """`prepare` may run in any thread and any order. The order of the other calls decides the result."""
+
+    def __init__(self, settings: Settings, sample: Any = None) -> None:
+        self.engine, self._given_sample = maintenance.with_sample(settings, sample)
+        self.count = 0  # of kept rows
+        self._spool = tempfile.TemporaryFile(prefix="lshstore-")  # noqa: SIM115
+        self._appending = threading.Lock()
+        self._family: Family | None = None
+        self._kept = tables.empty(0, _FIRST_CAPACITY)
+        self._wasted, self._next_review = 0, _ALLOWANCE
+
+    def close(self) -> None:
+        self._spool.close()
+
+    def shape(self, points: Any) -> None:
+        """Take `dim` from the first points, if it is still open."""
+        if not self.engine.has_shape:
+            self.engine = Engine(replace(self.engine.settings, dim=write.dim_of(self.engine, points)), new_stamp())
+
+    def prepare(self, block: Any, labels: list[Any] | None) -> Rows:
+        points, family = self.engine.metric.encode(block), self._family
+        names = Packed.of_strings([payloads.pack(label) for label in labels] if labels else [b""] * points.size)
+        with self._appending:
+            start = self._spool.tell()
+            try:
+                self._spool.writelines((points.data.data, names.data.data))
+                self._spool.flush()
+            except OSError as error:
+                cause = f"Cannot write to the temporary folder {tempfile.gettempdir()}: {error.strerror}"
+                raise StorageError(f"{cause}. Set TMPDIR to one with room for the inputs, uncompressed.") from None
+        starts = start + points.offsets[:-1], start + len(points.data) + names.offsets[:-1]
+        spans = np.column_stack((starts[0], np.diff(points.offsets), starts[1], np.diff(names.offsets)))
+        return Rows(points, spans, family, _keys(family, points, threads=1))
+
+    def add(self, rows: Rows) -> None:
+        """Keep them all. Tables come later, when a `sift` needs them."""
+        while self.count + len(rows.spans) >= len(self._kept[0]):
+            self._kept = tables.doubled(self._kept, self.count)
+        self._kept[0][self.count : self.count + len(rows.spans)] = rows.spans
+        self.count += len(rows.spans)
+
+    def sift(self, rows: Rows, adding: bool) -> tuple[Array, Array]:
+        """For each row, the number of the first kept row like it, or `NONE`; and their distance."""
+        size, done, spool = len(rows.spans), 0, self._mapped()
+        matches, distances = np.full(size, NONE), np.zeros(size)
+        space, bound = self.engine.metric.space, bound_for(self.engine.settings.radii[0])
+        while done < size:
+            if self._wasted >= self._next_review:
+                self._review()
+            if self.count == len(self._kept[0]):
+                self._kept = tables.doubled(self._kept, self.count)
+            if rows.family is not self._family:
+                rows = rows._replace(family=self._family, keys=_keys(self._family, rows.points))
+            links, probes, offsets = rows.keys
+            rest, found = (rows.spans[done:], links[done:], probes, offsets[done:]), (matches[done:], distances[done:])
+            step, self.count, wasted = tables.sift(
+                space, spool, self._kept, self.count, rest, found, bound, adding, _ALLOWANCE
+            )
+            done, self._wasted = done + step, self._wasted + wasted
+        return matches, distances
+
+    def _review(self) -> None:
+        """Plan again if the distances among the kept rows call for it. Each review waits for twice the waste."""
+        self._next_review, settings = 2 * self._wasted, self.engine.settings
+        if not reindex.plans_from_radius(self.engine):
+            return
+        numbers = np.random.default_rng(0).choice(self.count, min(self.count, planner.SAMPLE_SIZE), replace=False)
+        fitting = np.searchsorted(np.cumsum(self._kept[0][numbers, SIZE]), _SAMPLE_BYTES)
+        sample = self._given_sample or Packed.of_strings(self._strings(numbers[: max(2, fitting)], START, SIZE))
+        if self._family and not planner.gains(
+            [self._family], settings, settings.radii, self.count, sample, _WORTH_REPLANNING
+        ):
+            return
+        planned = reindex.planned(settings, self.engine.metric, settings.radii, self.count, sample)
+        method: LshIndex = Engine(planned, new_stamp()).method  # type: ignore[assignment]
+        if not (family := method.rungs[0]).tables:  # it stands for a scan
+            return
+        spans, heads, links = tables.empty(family.tables, len(self._kept[0]))
+        spans[: self.count] = self._kept[0][: self.count]
+        for block in self.blocks():
+            links[block] = _keys(family, Packed.of_strings(self._strings(block, START, SIZE)))[0]
+        tables.chain(heads, links, self.count)
+        self._family, self._kept = family, (spans, heads, links)
+
+    def _mapped(self) -> Array:
+        with self._appending:
+            return np.asarray(np.memmap(self._spool, np.uint8, "r"))  # it leaves the file's position at the end
+
+    def _strings(self, numbers: Array, start: int, size: int) -> list[bytes]:
+        spool = self._mapped().data
+        return [bytes(spool[span[start] : span[start] + span[size]]) for span in self._kept[0][numbers].tolist()]
+
+    def blocks(self) -> Iterator[Array]:
+        """The kept rows' numbers, a few at a time."""
+        for first in range(0, self.count, _BLOCK_ROWS):
+            numbers = np.arange(first, min(self.count, first + _BLOCK_ROWS))
+            yield from (numbers[a:b] for a, b in _cuts(np.cumsum(self._kept[0][numbers, SIZE]), _BLOCK_BYTES))
+
+    def points(self, numbers: Array) -> list[Any]:
+        return list(map(self.engine.metric.decode, self._strings(numbers, START, SIZE)))
+
+    def labels(self, numbers: Array) -> list[Any]:
+        return list(map(payloads.unpack, self._strings(numbers, LABEL_START, LABEL_SIZE)))
+
+
+def _cuts(ends: Array, size: int) -> list[tuple[int, int]]:
+    """Ranges of rows that take about `size` bytes each, given where each row ends."""
+    return list(pairwise([0, *(np.flatnonzero(np.diff(ends // size)) + 1).tolist(), len(ends)]))
+
+
+def _keys(family: Family | None, points: Packed, threads: int | None = None) -> tuple[Array, Array, Array]:
+    if not family:
+        return np.empty((points.size, 0), np.int64), np.empty(0, np.int64), np.zeros(points.size + 1, np.int64)
+    if type(family).all_probes is not Family.all_probes:  # a row is looked for in more buckets than it is filed in
+        return tables.links_of(family.buckets(points)), *family.all_probes(points)
+    cuts = _cuts(points.offsets[1:], _HASHED_BYTES)
+    probes = np.concatenate(in_parts(lambda i, _: family.all_probes(points.part(*cuts[i]))[0], len(cuts), 1, threads))
+    return tables.links_of(probes.reshape(points.size, -1)), probes, np.arange(points.size + 1) * family.tables
