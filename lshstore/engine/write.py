@@ -1,6 +1,6 @@
 """Inserts, deletes and new payloads. Each changes a write set, which its caller commits or drops."""
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import replace as with_changes
 from typing import Any
 
@@ -19,49 +19,107 @@ from lshstore.flat.index import NO_ROWS
 from lshstore.metrics.base import Block
 from lshstore.storage.records import fields, point_store
 from lshstore.storage.records.portions import portions
+from lshstore.storage.spill import SHARE_OF_FILE
 from lshstore.storage.write_set import WriteSet
+
+_EARLIER_BATCH, _THIS_BATCH = 1, 2
+_MARKS_TOGETHER = 1 << 20
 
 
 def insert(
-    writes: WriteSet,
-    engine: Engine,
-    blocks: Iterable[Block],
-    ids: Any,
-    payloads: Any,
-    replace: bool,
-    filed: bool = True,
+    writes: WriteSet, engine: Engine, blocks: Iterable[Block], ids: Any, payloads: Any, replace: bool
 ) -> list[Id]:
-    """Store points and, unless the caller will arrange the tables itself, file them."""
-    given_ids, given_payloads = ParallelColumn("ids", ids), ParallelColumn("payloads", payloads)
-    inserted: list[Id] = []
-    earlier: set[Id] = set()
-    added: list[Array] = []
-    # A batch so large that the tables are made anew need not take what it replaces out of the old ones.
-    anew = _makes_tables_anew(engine, writes.state.points + given_ids.count, given_ids.count)
-    for block in blocks:
-        first, count = len(inserted), len(block)
-        if not engine.has_shape:
-            engine = configure(writes, with_changes(engine.settings, dim=dim_of(engine, block)))
-        points = engine.metric.encode(block, first)
-        if ids is not None:
-            earlier.update(inserted[len(earlier) :])
-        names, replaced = _claim(writes, given_ids, count, earlier, replace)
-        _remove(writes, engine, replaced, filed=not anew)
-        added.append(
-            store_points(writes, engine, names, points, _bodies(writes, names, given_payloads.take(count), first))
-        )
-        inserted += names
-    given_ids.finish()
-    given_payloads.finish()
-    if not (filed and added):
-        return inserted
-    if anew or is_due(engine, writes.state.points, len(inserted)) or has_outgrown(writes, engine, len(inserted)):
-        arrange(writes, engine)
-        return inserted
-    for rows in added:
-        engine.method.add(writes, rows, points if len(added) == 1 else point_store.points_of(writes, rows))
-    engine.method.settle(writes)
+    insertion = Insertion(writes, engine, replace)
+    inserted = insertion.store(blocks, ids, payloads)
+    insertion.index()
     return inserted
+
+
+class Insertion:
+    """Store any number of batches of points, and then enter them all in the tables. It holds a byte for each row."""
+
+    def __init__(self, writes: WriteSet, engine: Engine, replace: bool) -> None:
+        self._writes, self.engine, self._replace = writes, engine, replace
+        self._count = 0  # points stored
+        self._anew = False  # the tables will be made anew, so what is replaced need not be taken out of them
+        # The rows that are not in the tables yet: the last block's, with its points, and marks on all the others.
+        self._last: tuple[Array, Packed] | None = None
+        self._marks = NO_ROWS
+
+    def store(self, blocks: Iterable[Block], ids: Any, payloads: Any) -> list[Id]:
+        """One batch, in which no id may stand twice."""
+        writes, given_ids, given_payloads = (
+            self._writes,
+            ParallelColumn("ids", ids),
+            ParallelColumn("payloads", payloads),
+        )
+        inserted: list[Id] = []
+        marked: list[Array] = []
+        self._anew |= _makes_tables_anew(self.engine, writes.state.points + given_ids.count, given_ids.count)
+        for block in blocks:
+            first, count = len(inserted), len(block)
+            if self._last and first and ids is not None:
+                marked.append(self._mark_last(_THIS_BATCH))
+            elif self._last:
+                self._mark_last(_EARLIER_BATCH)
+            if not self.engine.has_shape:
+                self.engine = configure(writes, with_changes(self.engine.settings, dim=dim_of(self.engine, block)))
+            points = self.engine.metric.encode(block, first)
+            names, replaced = _claim(writes, given_ids, count, first, self._marks_of, self._replace)
+            if len(replaced):
+                self._remove(replaced)
+            bodies = _bodies(writes, names, given_payloads.take(count), first)
+            self._last = store_points(writes, self.engine, names, points, bodies), points
+            inserted += names
+            self._count += count
+            writes.checkpoint()
+            # Editing would rewrite most of the tables for each block, and now on disk.
+            self._anew |= bool(writes.copy) and SHARE_OF_FILE * self._count >= writes.state.points
+        given_ids.finish()
+        given_payloads.finish()
+        for rows in marked:
+            self._marks[rows] = _EARLIER_BATCH
+        return inserted
+
+    def _mark_last(self, mark: int) -> Array:
+        assert self._last
+        (rows, _), self._last, size = self._last, None, self._writes.state.rows
+        if len(self._marks) < size:
+            old, self._marks = self._marks, np.zeros(size + size // 4, np.uint8)
+            self._marks[: len(old)] = old
+        self._marks[rows] = mark
+        return rows
+
+    def _marks_of(self, rows: Array) -> Array:
+        """0 for a row that is in the tables, or is -1."""
+        marks, known = np.zeros(len(rows), np.uint8), (rows >= 0) & (rows < len(self._marks))
+        marks[known] = self._marks[rows[known]]
+        return marks
+
+    def _remove(self, rows: Array) -> None:
+        if len(self._marks) and (new := self._marks_of(rows) > 0).any():
+            _remove(self._writes, self.engine, rows[new], filed=False)
+            self._marks[rows[new]], rows = 0, rows[~new]
+        _remove(self._writes, self.engine, rows, filed=not self._anew)
+
+    def index(self) -> None:
+        writes, engine, count = self._writes, self.engine, self._count
+        if not count:
+            return
+        new_plan = is_due(engine, writes.state.points, count) or has_outgrown(writes, engine, count)
+        if new_plan or self._anew:
+            counters = writes.state.uncalibrated, writes.state.untended
+            if arrange(writes, engine, keep_hashes=not new_plan).settings.rungs and not new_plan:
+                writes.state.uncalibrated, writes.state.untended = counters  # the plan's next review stays due
+            return
+        step = point_store.block_rows(writes)
+        for start in range(0, len(self._marks), _MARKS_TOGETHER):
+            rows = start + np.flatnonzero(self._marks[start : start + _MARKS_TOGETHER])
+            for at in range(0, len(rows), step):
+                engine.method.add(writes, rows[at : at + step], point_store.points_of(writes, rows[at : at + step]))
+        if self._last:
+            engine.method.add(writes, *self._last)
+        engine.method.settle(writes)
 
 
 def _makes_tables_anew(engine: Engine, points: int, changed: int) -> bool:
@@ -103,21 +161,23 @@ def _bodies(writes: WriteSet, ids: list[Id], payloads: list[Any] | None, first: 
 
 
 def _claim(
-    writes: WriteSet, ids: ParallelColumn, count: int, earlier: Collection[Id], replace: bool
+    writes: WriteSet, ids: ParallelColumn, count: int, first: int, marks_of: Callable[[Array], Array], replace: bool
 ) -> tuple[list[Id], Array]:
-    """An id for each point of a block, and the rows that they replace. `earlier` are the ids of the call so far."""
+    """An id for each point of a block, and the rows that they replace. `first` is its place in its batch."""
     if (given := ids.take(count)) is None:
         return _fresh_ids(writes, count, (), ()), NO_ROWS
     places: dict[Id, int] = {}
-    for row, value in enumerate(given, len(earlier)):
+    for row, value in enumerate(given, first):
         try:
             id = None if value is None else plain_id(value)
         except ValueError as error:
             raise bad_row(row, str(error)) from None
-        if id is not None and (places.setdefault(id, row) != row or id in earlier):
-            raise bad_row(row, f"has the id {shown(id)}, and so has an earlier one", DuplicateIdError)
+        if id is not None and places.setdefault(id, row) != row:
+            raise _repeated(row, id)
     named = list(places)
     rows = point_store.find(writes, named)
+    if first and (again := marks_of(rows) == _THIS_BATCH).any():
+        raise _repeated(places[named[again.argmax()]], named[again.argmax()])
     if len(taken := rows[rows >= 0]) and not replace:
         id, why = named[(rows >= 0).argmax()], "which is taken. Replace it, or choose another"
         raise bad_row(places[id], f"has the id {shown(id)}, {why}", DuplicateIdError)
@@ -126,6 +186,10 @@ def _claim(
         return named, taken
     fresh, rest = iter(_fresh_ids(writes, count - len(named), places, ids.numbers)), iter(named)
     return [next(fresh if value is None else rest) for value in given], taken
+
+
+def _repeated(row: int, id: Id) -> Exception:
+    return bad_row(row, f"has the id {shown(id)}, and so has an earlier one", DuplicateIdError)
 
 
 def _fresh_ids(writes: WriteSet, count: int, claimed: Collection[Id], later: Collection[Id]) -> list[Id]:
@@ -173,6 +237,7 @@ def _remove(writes: WriteSet, engine: Engine, rows: Array, filed: bool = True) -
             engine.method.remove(writes, part)
         index_fields(writes, engine, part, False)
         point_store.remove(writes, part)
+        writes.checkpoint()
 
 
 def set_payload(writes: WriteSet, engine: Engine, id: Id, payload: Any) -> None:

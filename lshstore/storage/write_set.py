@@ -2,7 +2,7 @@
 
 They wait here, and reach LMDB in key order at the commit. So a value that is changed a thousand times is written
 once, bulk loads append, a nested block is undone from a log, and kernels can read the changes at addresses that
-never move.
+never move. Changes that outgrow memory are committed in pieces, out of readers' sight: see `checkpoint`.
 """
 
 import heapq
@@ -11,6 +11,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
+from weakref import WeakSet
 
 import numpy as np
 
@@ -27,6 +28,7 @@ Changes = dict[Any, bytes | None]  # None: deleted
 
 _UNCHANGED: Any = object()
 _PIECE_BYTES = 24 << 20
+_KEY_BYTES = 128  # of Python's objects for one change, besides its value
 _SORT_ANEW = 16  # once one key in this many is new, sorting all is quicker than placing each
 
 
@@ -37,7 +39,10 @@ class _Savepoint(NamedTuple):
     settings: bytes | None
     cleared: set[int]
     changes: dict[int, Changes]
-    log: dict[tuple[int, Key], tuple[Changes, Any]]
+    log: dict[tuple[int, Key], tuple[Changes, Any]]  # only of changes on top of `base`
+    base: Snapshot
+    copy: object
+    pending_bytes: int
 
 
 class _KeyOrder:
@@ -76,11 +81,17 @@ def _overlaid(db: int) -> bool:
 class WriteSet:
     """It reads as a Snapshot does, and belongs to one thread at a time."""
 
-    def __init__(self, base: Snapshot, flush: Callable[["WriteSet"], None] | None = None) -> None:
+    def __init__(
+        self, base: Snapshot, flush: Callable[["WriteSet"], None] | None = None, most_bytes: float = _PIECE_BYTES
+    ) -> None:
+        """`flush` commits the changes so far, once they take `most_bytes`, and calls `rebase`."""
         self.state = base.state.copy()
         self.settings: bytes | None = None  # sealed, once they have changed
         self.folder = base.folder
-        self._flush = flush
+        self._flush, self.most_bytes = flush, most_bytes
+        self.copy: object = None  # once it has spilled: keeps open the copy of the file that `base` is in
+        self._frozen: WeakSet[WriteSet] | None = None
+        self._savepoints: list[_Savepoint] = []
         self.rebase(base)
 
     def rebase(self, base: Snapshot) -> None:
@@ -91,8 +102,17 @@ class WriteSet:
         self.pending_bytes = 0
         self._memo: dict[Any, Any] = {}
         self._orders: dict[int, _KeyOrder] = {}
-        self._savepoints: list[_Savepoint] = []
         self._forget_view()
+
+    def lose_base(self, stand_in: Any) -> None:
+        """Forget every address in `base`."""
+        self.base, self._memo, self._orders = stand_in, {}, {}
+        self._forget_view()
+
+    @property
+    def base_is_shared(self) -> bool:
+        """Whether a savepoint may return to `base`, or an iterator is reading it."""
+        return any(other.base is self.base for other in (*self._savepoints, *(self._frozen or ())))
 
     @property
     def touched(self) -> bool:
@@ -108,10 +128,11 @@ class WriteSet:
     def put(self, db: int, key: Key, value: bytes | None) -> None:
         """Set a value, or with None delete it."""
         changes = self.changes[db]
-        if self._savepoints:
-            self._savepoints[-1].log.setdefault((id(changes), key), (changes, changes.get(key, _UNCHANGED)))
+        old = changes.get(key, _UNCHANGED)
+        if self._savepoints and self._savepoints[-1].base is self.base:
+            self._savepoints[-1].log.setdefault((id(changes), key), (changes, old))
         changes[key] = value
-        self.pending_bytes += 128 + len(value or b"")
+        self.pending_bytes += len(value or b"") + (_KEY_BYTES if old is _UNCHANGED else -len(old or b""))
         if self._view is not None and _overlaid(db):
             self._unseen.add((db, key))
         if db in self._orders:
@@ -126,9 +147,14 @@ class WriteSet:
         self._forget_view()
 
     def checkpoint(self) -> None:
-        """Where a long job may commit what it has, if it was begun to work out of sight."""
-        if self._flush and self.pending_bytes > _PIECE_BYTES:
-            self._flush(self)
+        """Where a long job holds no address, so that what it has may be committed out of readers' sight.
+
+        Under a savepoint that takes a new copy of the file, so it waits until the savepoint's own changes are many.
+        """
+        if self._flush and self.pending_bytes > self.most_bytes:
+            earlier = [block.pending_bytes for block in self._savepoints if block.base is self.base]
+            if not earlier or self.pending_bytes - earlier[0] > self.most_bytes:
+                self._flush(self)
 
     def has(self, db: int) -> bool:
         return db in self.changes or self.base.has(db)
@@ -161,11 +187,13 @@ class WriteSet:
 
     def begin(self) -> None:
         """Open a nested block. `keep` or `undo` ends it, given the `depth` that was before it."""
-        self._savepoints.append(_Savepoint(self.state.copy(), self.settings, set(self.cleared), dict(self.changes), {}))
+        self.checkpoint()
+        before = self.state.copy(), self.settings, set(self.cleared), dict(self.changes)
+        self._savepoints.append(_Savepoint(*before, {}, self.base, self.copy, self.pending_bytes))
 
     def keep(self, depth: int) -> None:
         self.require_depth(depth + 1)
-        if depth:
+        if depth and self._savepoints[depth].base is self._savepoints[depth - 1].base:
             for place, value in self._savepoints[depth].log.items():
                 self._savepoints[depth - 1].log.setdefault(place, value)
         del self._savepoints[depth:]
@@ -173,7 +201,9 @@ class WriteSet:
     def undo(self, depth: int) -> None:
         """The block is closed last, so that Ctrl-C cannot leave it half undone and yet fit to commit."""
         for block in reversed(self._savepoints[depth:]):
-            self._memo = {}
+            if block.base is not self.base:
+                self.lose_base(block.base)
+            self._memo, self.copy, self.pending_bytes = {}, block.copy, block.pending_bytes
             if block.log or any(changes is not block.changes.get(db) for db, changes in self.changes.items()):
                 self._orders = {}
                 self._forget_view()
@@ -195,6 +225,8 @@ class WriteSet:
         other = WriteSet(self.base)
         other.state, other.settings, other.cleared = self.state.copy(), self.settings, set(self.cleared)
         other.changes.update((db, dict(changes)) for db, changes in self.changes.items())
+        other.copy, self._frozen = self.copy, self._frozen or WeakSet()
+        self._frozen.add(other)
         return other
 
     def _forget_view(self) -> None:

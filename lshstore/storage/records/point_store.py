@@ -20,6 +20,7 @@ from lshstore.storage.write_set import Reader, WriteSet
 
 _BLOCK_BYTES = 8 << 20
 _BLOCK_ROWS = 1 << 15
+_MOST_SHUFFLED = 1 << 22  # rows. To draw without replacement, NumPy may list them all.
 
 
 def id_key(id: Id) -> tuple[int, int]:
@@ -30,7 +31,7 @@ def id_key(id: Id) -> tuple[int, int]:
 
 
 def find(reader: Reader, ids: list[Id]) -> Array:
-    """The row of each id, or -1. Links have no checksums, and a damaged one would have another point deleted."""
+    """The row of each id, or -1. A link from an id to its row has no checksum, so the row's own id must agree."""
     rows = linked_rows(reader, ids)
     linked = [i for i, row in enumerate(rows.tolist()) if row >= 0 and row != ids[i]]
     if linked and ids_of(reader, rows[linked]) != [ids[i] for i in linked]:
@@ -44,7 +45,7 @@ def may_hold(reader: Reader, least: int) -> bool:
 
 
 def linked_rows(reader: Reader, ids: list[Id]) -> Array:
-    """`find`, on trust. An id that equals its row, as most that count up do, has no entry of its own."""
+    """`find`, without verifying the links. An id that equals its row, as most that count up do, has no link."""
     rows = np.full(len(ids), -1, np.int64)
     if not reader.state.points:
         return rows
@@ -118,8 +119,16 @@ def sample(reader: Reader, count: int, rng: np.random.Generator) -> Array:
     state = reader.state
     if 4 * count * state.rows > state.points**2:
         return rng.permutation(np.concatenate([np.empty(0, np.int64), *blocks(reader)]))[:count]
-    drawn = rng.choice(state.rows, min(state.rows, 2 * count * state.rows // state.points + 32), replace=False)
-    return np.ascontiguousarray(drawn[columns.faults(reader.view(), drawn, False) == 0][:count])
+    wanted = min(state.rows, 2 * count * state.rows // state.points + 32)
+    if state.rows <= _MOST_SHUFFLED:
+        drawn = rng.choice(state.rows, wanted, replace=False)
+    else:
+        drawn = rng.permutation(np.unique(rng.integers(state.rows, size=wanted)))
+    order, in_use = np.argsort(drawn), np.empty(len(drawn), bool)
+    for start in range(0, len(order), _BLOCK_ROWS):  # in the order of the file
+        part = order[start : start + _BLOCK_ROWS]
+        in_use[part] = columns.faults(reader.view(), drawn[part], False) == 0
+    return drawn[in_use][:count].copy()
 
 
 def _free_bits(value: bytes) -> bytes:
@@ -157,7 +166,7 @@ def _allocate(writes: WriteSet, count: int) -> Array:
         found.append(rows[:wanted])
         if not (wanted := wanted - len(found[-1])):
             reused = np.concatenate(found)
-            # The list has no checksum, and a damaged one would have a point written over.
+            # The list of free rows has no checksum, so make sure that no point is about to be overwritten.
             if reused.max() >= state.rows - len(fresh) or len(columns.read_records(writes, LABELS, reused).data):
                 break
             _flip_free(writes, reused)
