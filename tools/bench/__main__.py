@@ -14,13 +14,26 @@ from pathlib import Path
 from tools.bench import cases
 from tools.bench.options import Options
 from tools.bench.report import Report
-from tools.bench.suites import duplicates, exact, families, filters, radius, recall, scale, startup, topk, writes
+from tools.bench.suites import (
+    disk,
+    duplicates,
+    exact,
+    families,
+    filters,
+    huge,
+    radius,
+    recall,
+    scale,
+    startup,
+    topk,
+    writes,
+)
 from tools.bench.timing import BUILD_THREADS
 from tools.bench.vectors import METRICS
 
 SUITES = {
     module.__name__.rpartition(".")[2]: module
-    for module in (radius, families, topk, recall, exact, writes, filters, duplicates, scale, startup)
+    for module in (radius, families, topk, recall, exact, writes, filters, duplicates, disk, scale, huge, startup)
 }
 DOCS = Path(__file__).parents[2] / "docs"
 TAKE_SETS = ("families", "topk", "recall", "writes", "filters")
