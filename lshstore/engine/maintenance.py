@@ -13,7 +13,7 @@ from lshstore.common import inputs, limits
 from lshstore.common.packed import Packed
 from lshstore.common.progress import report
 from lshstore.common.settings import POINT_OPTIONS, Settings, checked
-from lshstore.engine import integrity, write
+from lshstore.engine import integrity, room, write
 from lshstore.engine.core import Engine, configure, engine_of, sealed, stored_settings
 from lshstore.engine.reindex import arrange, planned, plans_from_radius
 from lshstore.errors import InvalidInputError
@@ -98,6 +98,7 @@ def rebuild(store: Store, handle: object, sync: bool, changes: dict[str, Any]) -
             plans.append(first_plan(changed(engine_of(reader).settings, changes), sample, reader.state.points))
         return plans[0]
 
+    store.read(lambda snapshot: room.for_rebuild(snapshot, plan(snapshot)))
     if store.read(integrity.needs_new_file):
         compact(store, plan, keep_hashes=sample is not None, upgrade=True)
         return
@@ -134,6 +135,7 @@ def compact(
     """Copy the points to a new file, with no gaps between their rows, make its tables, and swap it in."""
 
     def copy(snapshot: Snapshot, stage: Path) -> None:
+        room.for_compact(snapshot, plan(snapshot))
         format = layout.FORMAT_VERSION if upgrade else snapshot.state.format
         with (
             staged(stage, plan(snapshot), keep_hashes, format) as made,
@@ -155,4 +157,5 @@ def compact(
 
 def backup(snapshot: Snapshot, folder: Path) -> None:
     with folders.new_index(folder) as stage, translating(folder):
+        room.for_backup(snapshot, folder)
         snapshot.file.copy_to(stage)

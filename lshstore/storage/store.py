@@ -16,11 +16,12 @@ from weakref import WeakSet
 
 import lmdb
 
-from lshstore.errors import ClosedError, IndexBusyError, IndexNotFoundError, StorageError
+from lshstore.errors import ClosedError, IndexBusyError, IndexNotFoundError, LSHStoreError, StorageError
 from lshstore.storage import layout
 from lshstore.storage.file import MappedFile
 from lshstore.storage.shared_map import STALE, SharedMap, snapshot_of
 from lshstore.storage.snapshot import Snapshot
+from lshstore.storage.spill import Spill
 from lshstore.storage.system.failures import translating
 from lshstore.storage.system.folders import full_sync_command
 from lshstore.storage.system.interrupts import guarded
@@ -236,25 +237,33 @@ class Store(SharedMap):
                 del blocks[depth + 1 :]
 
     def _outermost(self, handle: object, block: object, sync: bool, in_pieces: bool) -> Iterator[WriteSet]:
-        me, transactions = get_ident(), self.transactions
+        me, transactions, spill = get_ident(), self.transactions, Spill(self, acquire)
         with self._writers_lock(sync):
             try:
-                writes = WriteSet(self._begin(), self._commit_piece if in_pieces else None)
+                writes = WriteSet(self._begin(), self._commit_piece) if in_pieces else spill.write_set(self._begin())
                 transactions[me] = Transaction(handle, writes, [block])
                 yield writes
                 if self.transactions is not transactions:
                     raise ClosedError("The process forked inside this transaction, which stays its parent's.")
                 writes.require_depth(0)
-                if writes.touched or in_pieces:  # the last piece may have left only the state to store
+                if writes.copy:
+                    spill.publish(writes)
+                    with suppress(LSHStoreError):  # the commit stands
+                        self._open()  # lets go of the old file
+                elif writes.touched or in_pieces:  # the last piece may have left only the state to store
                     self._publish(writes)
                     if sync:
                         self.flush()
             finally:
                 if me in transactions:
                     del transactions[me]
-                if self.transactions is transactions and self._txn is not None:
-                    txn, self._txn = self._txn, None
-                    txn.commit()  # it is empty, and `abort` would wait for another thread's backup
+                try:
+                    if self.transactions is transactions and self._txn is not None:
+                        txn, self._txn = self._txn, None
+                        txn.commit()  # it is empty, and `abort` would wait for another thread's backup
+                finally:
+                    if self.transactions is transactions:
+                        spill.close()
 
     def has_strangers(self) -> bool:
         """Whether a process of the first release, or another program, has the index open. Only for the writer."""
@@ -262,19 +271,19 @@ class Store(SharedMap):
         with translating(self.folder), file.lock_file.gate():
             return file.locks.has_strangers(file.lock_file)
 
+    def swap(self, stage: Path) -> None:
+        """Put the closed index in `stage` in this one's place. Only for the writer."""
+        file = self._open()
+        with translating(self.folder):
+            file.locks.swap(self.folder, stage, file.lock_file)
+
     @guarded
     def replacing(self) -> Iterator[Callable[[Path], None]]:
-        """Keep writers out. The block gets a function that puts the closed index in a folder in this one's place."""
-
-        def swap(stage: Path) -> None:
-            file = self._open()
-            with translating(self.folder):
-                file.locks.swap(self.folder, stage, file.lock_file)
-
+        """Keep writers out. The block gets `swap`."""
         with self._writers_lock(sync=False):
             if self.has_strangers():
                 raise stranger_error(self.folder)
-            yield swap
+            yield self.swap
         self._open()  # lets go of the old file
 
 
