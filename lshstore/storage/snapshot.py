@@ -49,10 +49,6 @@ _MOST_INHERITED = 1 << 17  # addresses. Copying more would slow the commit.
 rows_in_run = cache(layout.rows_in_run)
 
 
-def kernels() -> Any:
-    return lookup
-
-
 class Snapshot:
     """It holds no transaction, so it can be kept between calls; it may be read only while one pins its pages."""
 

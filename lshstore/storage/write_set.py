@@ -10,11 +10,12 @@ from bisect import bisect_left, bisect_right
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 from weakref import WeakSet
 
 import numpy as np
 
+from lshstore.common.lazy import LazyModule
 from lshstore.common.packed import Array
 from lshstore.errors import StorageError
 from lshstore.native.record import address_of
@@ -22,7 +23,12 @@ from lshstore.storage import layout
 from lshstore.storage.btree.pages import NO_ROOT
 from lshstore.storage.btree.view import Change, Database, View
 from lshstore.storage.layout import Key, State
-from lshstore.storage.snapshot import Snapshot, describe, kernels, signed
+from lshstore.storage.snapshot import Snapshot, describe, signed
+
+if TYPE_CHECKING:
+    from lshstore.storage.btree import lookup
+else:  # it loads the compiler, which `open` and `stats` do without
+    lookup = LazyModule("lshstore.storage.btree.lookup", globals())
 
 Changes = dict[Any, bytes | None]  # None: deleted
 
@@ -248,7 +254,7 @@ class WriteSet:
             for db, key in self._unseen:
                 value = self.changes[db][key]
                 changes.append((db + 1, signed(key), *((0, 0) if value is None else (address_of(value), len(value)))))
-            kernels().overlay(view, np.array(changes, np.int64))
+            lookup.overlay(view, np.array(changes, np.int64))
             self._filled += len(changes)
             self._unseen = set()
         return view

@@ -140,7 +140,9 @@ def use_large_index(path: Path) -> None:
         index.insert_many(points)
         index.insert_many(points[:64], payloads=[bytes(CHECKED_WHOLE // 64)] * 64)
     with lshstore.open(path, sync=False) as index:
-        index.insert(points[0])
+        index.insert_many(points[:2], ["a", "b"])
+    with lshstore.open(path) as index:  # newly opened, it expects to read from disk
+        index.get_many(["a", "b"])
         join(index, None)
 
 
