@@ -88,13 +88,13 @@ class WriteSet:
     """It reads as a Snapshot does, and belongs to one thread at a time."""
 
     def __init__(
-        self, base: Snapshot, flush: Callable[["WriteSet"], None] | None = None, most_bytes: float = _PIECE_BYTES
+        self, base: Snapshot, flush: Callable[["WriteSet"], None] | None = None, most_bytes: float = 0
     ) -> None:
         """`flush` commits the changes so far, once they take `most_bytes`, and calls `rebase`."""
         self.state = base.state.copy()
         self.settings: bytes | None = None  # sealed, once they have changed
         self.folder = base.folder
-        self._flush, self.most_bytes = flush, most_bytes
+        self._flush, self.most_bytes = flush, most_bytes or _PIECE_BYTES
         self.copy: object = None  # once it has spilled: keeps open the copy of the file that `base` is in
         self._frozen: WeakSet[WriteSet] | None = None
         self._savepoints: list[_Savepoint] = []
