@@ -1,6 +1,7 @@
 """Forked processes. They start with their parent's kernels, so one costs milliseconds."""
 
 import faulthandler
+import gc
 import os
 import pickle
 import signal
@@ -23,6 +24,7 @@ class Child:
         self.pid = os.fork()
         if not self.pid:
             try:
+                gc.freeze()  # a collection would write to, and so copy, every page of the parent's objects
                 faulthandler.enable(2)
                 signal.signal(signal.SIGALRM, signal.SIG_DFL)
                 signal.alarm(PATIENCE)

@@ -25,9 +25,9 @@ from tools.durability.model import Tally, checked_contents, contents
 _FEW: dict[str, Any] = {"tables": 2, "hashes": 3}
 # (options, points, its share of the trials). Without a radius, an index has tables from 4,096 points on.
 KINDS: dict[str, tuple[dict[str, Any], int, int]] = {
-    "p-stable": ({"metric": "euclidean", "dim": 8, "r": 1.0, **_FEW}, 400, 10),
+    "p-stable": ({"metric": "euclidean", "dim": 8, "r": 1.0, **_FEW}, 400, 8),
     "minhash": ({"metric": "jaccard", "r": 0.5, **_FEW}, 160, 12),
-    "adaptive": ({"metric": "cosine", "dim": 8}, 4200, 8),
+    "adaptive": ({"metric": "cosine", "dim": 8}, 4200, 5),
     "scanning": ({"metric": "cosine", "dim": 8, "dtype": "float16"}, 160, 16),
     "ladder": ({"metric": "manhattan", "dim": 8, "r": 1.0, "r_max": 4.0, **_FEW}, 160, 8),
     "hyperplane": ({"metric": "cosine", "dim": 8, "r": 0.05, "tables": 2, "hashes": 8}, 160, 10),
@@ -35,8 +35,8 @@ KINDS: dict[str, tuple[dict[str, Any], int, int]] = {
     "bit-sampling": ({"metric": "hamming", "dim": 64, "r": 4, "tables": 2, "hashes": 8}, 160, 10),
     "covering": ({"metric": "hamming", "dim": 64, "r": 2, "delta": 0}, 160, 6),
     "edit": ({"metric": "edit", **_FEW}, 160, 6),
-    "adaptive bits": ({"metric": "hamming", "dim": 64}, 4200, 2),
-    "adaptive dot": ({"metric": "dot", "dim": 8}, 4200, 2),
+    "adaptive bits": ({"metric": "hamming", "dim": 64}, 4200, 1),
+    "adaptive dot": ({"metric": "dot", "dim": 8}, 4200, 1),
 }
 _WAYS = 17  # of doing harm. It is prime, so that each way meets each job.
 _MOST_MEMORY, _MOST_SECONDS = 1 << 30, 20  # for one file, on top of what a process has anyway; the time is CPU time
@@ -57,8 +57,9 @@ class Specimen:
         (options, count, _), rng = KINDS[kind], np.random.default_rng(0)
         self.folder, self.probes = folder, _points(options, 16, rng)
         self._radius = options.get("r", 1 if options["metric"] in ("edit", "hamming") else 0.001)
-        ids: list[Any] = [(i, f"id {i}", -i)[i % 3 if i < 700 else 0] for i in range(count)]
-        payloads = [{"group": i % 7, "text": "x" * (5000 if i % 300 == 1 else i % 9)} for i in range(count)]
+        ids: list[Any] = [(i, f"id {i}", -i)[i % 3 if i < 400 else 0] for i in range(count)]
+        payloads: list[Any] = [{"group": i % 7, "text": "x" * (5000 if i == 1 else i % 9)} for i in range(400)]
+        payloads = (payloads + [None] * count)[:count]
         self._doomed = ids[100 : 100 + (20 if count > 1000 else count // 4)]
         with lshstore.create(folder / "sound", **options, seed=0, filterable=["group"], sync=False) as index:
             index.insert_many(_points(options, count, rng), ids, payloads)

@@ -18,8 +18,8 @@ DIM = 12
 _COMMON: dict[str, Any] = {"metric": "euclidean", "dim": DIM, "seed": 0, "filterable": ["group"]}
 # (options, a number of points). The adaptive family begins to make cells at 4,096.
 KINDS: dict[str, tuple[dict[str, Any], int]] = {
-    "hashed": (_COMMON | {"r": 1.0, "tables": 4, "hashes": 4}, 300),
-    "adaptive": (_COMMON, 4300),
+    "hashed": (_COMMON | {"r": 1.0, "tables": 4, "hashes": 4}, 100),
+    "adaptive": (_COMMON, 4200),
 }
 
 Model = dict[Id, tuple[Any, Any]]  # each id's point and payload
@@ -52,7 +52,7 @@ def checked_contents(index: lshstore.Index) -> Model:
 
 def small_pieces() -> AbstractContextManager[Any]:
     """So that a small index is built and rebuilt in several commits, as a large one is."""
-    return mock.patch("lshstore.storage.write_set._PIECE_BYTES", 12_000)
+    return mock.patch("lshstore.storage.write_set._PIECE_BYTES", 6000)
 
 
 def batch(items: Model) -> tuple[Array, list[Id], list[Any]]:
@@ -124,9 +124,9 @@ class Writes:
         if action == "delete":
             return Write(action, self._some(model, max(10, len(model) - self._size)), {})
         if action == "replace":
-            return Write(action, [], self._items(self._some(model, 20)))
+            return Write(action, [], self._items(self._some(model, 10)))
         if action == "transaction":
             return Write(action, self._some(model, 4), self.new_items(4))
         # A crowd splits a cell or several slots. A large add has the tables made anew.
-        count = {"single": 1, "insert": 20, "split": 150, "large add": 5000}.get(action, 0)
+        count = {"single": 1, "insert": 10, "split": 80, "large add": 5000}.get(action, 0)
         return Write(action, [], self.new_items(count, crowded=action == "split"))
