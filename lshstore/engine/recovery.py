@@ -1,6 +1,5 @@
 """`lshstore recover`: make a new index of the points that are still sound in a damaged one."""
 
-import fcntl
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import closing, suppress
@@ -19,7 +18,7 @@ from lshstore.engine.handle import Handle, StrPath, folder_of
 from lshstore.errors import CorruptIndexError, InvalidInputError
 from lshstore.storage import layout
 from lshstore.storage.salvage.commit import Commit, last_commit, value
-from lshstore.storage.salvage.pages import DamagedPages
+from lshstore.storage.salvage.pages import DamagedPages, locked_pages
 from lshstore.storage.salvage.records import Record, Salvage, id_of
 from lshstore.storage.store import require_index
 from lshstore.storage.system import folders
@@ -42,16 +41,11 @@ def recover(path: StrPath, dest: StrPath, like: StrPath | None = None) -> Recove
     folder = folder_of(path)
     require_index(folder)
     with folders.new_index(folder_of(dest)) as stage, translating(folder):
-        while True:
-            with open(folder / layout.DATA_FILE, "rb", buffering=0) as file:
-                try:
-                    fcntl.flock(file, fcntl.LOCK_SH)
-                    if folders.is_at(file.fileno(), folder / layout.DATA_FILE):  # or it has waited for a `compact`
-                        return _recover(DamagedPages(file.fileno()), stage, like)
-                except CorruptIndexError as error:
-                    raise CorruptIndexError(f"The index at {folder} cannot be recovered. {error}") from None
-                finally:
-                    fcntl.flock(file, fcntl.LOCK_UN)  # closing would leave it to a child that was forked meanwhile
+        try:
+            with locked_pages(folder / layout.DATA_FILE) as pages:
+                return _recover(pages, stage, like)
+        except CorruptIndexError as error:
+            raise CorruptIndexError(f"The index at {folder} cannot be recovered. {error}") from None
 
 
 def _recover(pages: DamagedPages, stage: Path, like: StrPath | None) -> Recovery:

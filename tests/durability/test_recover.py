@@ -1,7 +1,9 @@
 """`lshstore recover`. test_damage.py also tries it on files that are damaged at random."""
 
+import errno
 import json
 import lzma
+import os
 from pathlib import Path
 
 import pytest
@@ -79,6 +81,25 @@ def test_no_lost_page_brings_back_a_deleted_or_a_replaced_point(specimen, tmp_pa
         assert all(specimen.contents.get(id) == item for id, item in found.items()), page
         counts.append(len(found))
     assert len(specimen.contents) - 192 <= min(counts) < max(counts) == len(specimen.contents)
+
+
+def test_a_sector_that_cannot_be_read_costs_only_the_points_in_it(specimen, path, monkeypatch):
+    damaged, pread = specimen.copy(specimen.bytes), os.pread
+    bad = specimen.bytes.index(specimen.contents[300][0]) // 512 * 512
+
+    def failing(descriptor, size, place):
+        if (
+            place < bad + 512
+            and bad < place + size
+            and os.path.samestat(os.fstat(descriptor), data_file(damaged).stat())
+        ):
+            raise OSError(errno.EIO, "a bad sector")
+        return pread(descriptor, size, place)
+
+    monkeypatch.setattr(os, "pread", failing)
+    found = recover(damaged, path)
+    assert 300 in found.lost_ids and len(found.lost_ids) == found.lost <= 512 // 32 + 1
+    assert saved(path) == {id: item for id, item in specimen.contents.items() if id not in found.lost_ids}
 
 
 def test_lost_settings_can_be_borrowed_from_an_index_with_the_same_points(specimen, path, tmp_path):

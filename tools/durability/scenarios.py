@@ -12,6 +12,7 @@ import numpy as np
 
 import lshstore
 from lshstore import cli
+from lshstore.engine import recovery
 from lshstore.index import handle_of
 from lshstore.storage.layout import DATA_FILE, FORMAT_VERSION
 from tools.durability import disk, model
@@ -115,6 +116,8 @@ class Script:
             return lambda: lshstore.create(path, **self._options, exist_ok=True).close(), 2 * made
         if name == "backup":
             return lambda: self._index().backup(self.root / _COPY), [{_COPY: held}]
+        if name == "recover":
+            return lambda: recovery.recover(path, self.root / _COPY), [{_COPY: held}]
         if name == "rebuild":
             fields = sorted([*held.filterable, f"field {len(self.steps)}"])
             rebuilt = Held(FORMAT_VERSION, fields, held.points)
@@ -149,6 +152,7 @@ SCENARIOS = {
     "rebuild": ("hashed", "rebuild", "single"),
     "compact": ("hashed", "delete", "compact", "single"),
     "backup": ("hashed", "single", "backup"),
+    "recover": ("hashed", "recover"),
     "format-1": ("format 1", "single", "rebuild", "single"),
     "dedup": ("nothing", "dedup", "dedup"),
     "adaptive": ("adaptive", "single", "split", "delete", "rebuild"),

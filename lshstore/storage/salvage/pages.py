@@ -1,8 +1,10 @@
 """The pages of a damaged file: each is taken or left by itself, and a sector that cannot be read is zeros."""
 
 import errno
+import fcntl
 from collections.abc import Iterator
 from contextlib import suppress
+from pathlib import Path
 
 import numpy as np
 
@@ -10,6 +12,8 @@ from lshstore.common.lazy import once
 from lshstore.common.packed import Array
 from lshstore.errors import CorruptIndexError
 from lshstore.storage.btree.pages import BRANCH, LEAF, META_BYTES, OVERFLOW, PAGE_FLAGS, FilePages, Meta, Node, child
+from lshstore.storage.system.folders import is_at
+from lshstore.storage.system.interrupts import guarded
 
 _SECTOR = 512
 _PAGE_SIZES = (4096, 8192, 16384, 32768)  # LMDB takes the machine's, up to 32 KiB
@@ -74,3 +78,17 @@ class DamagedPages(FilePages):
                         waiting.append(child(page, offset))
                     elif flags == LEAF:
                         yield self.leaf_node(number, page, offset)
+
+
+@guarded
+def locked_pages(path: Path) -> Iterator[DamagedPages]:
+    """Those of a data file, with writers kept out."""
+    while True:
+        with open(path, "rb", buffering=0) as file:
+            try:
+                fcntl.flock(file, fcntl.LOCK_SH)
+                if is_at(file.fileno(), path):  # otherwise it has waited for a `compact`, which replaced the file
+                    yield DamagedPages(file.fileno())
+                    return
+            finally:
+                fcntl.flock(file, fcntl.LOCK_UN)  # closing would leave it to a child that was forked meanwhile
