@@ -1,4 +1,4 @@
-"""`check`: from LMDB's pages up to the tables. Each stage relies on those before it, so the first to fail is last."""
+"""`check`: from LMDB's pages up to the tables. It stops after a stage that fails, since the next would rely on it."""
 
 from collections import defaultdict
 from collections.abc import Iterator

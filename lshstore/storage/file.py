@@ -27,14 +27,18 @@ from lshstore.storage.write_set import Changes, WriteSet
 if TYPE_CHECKING:
     from lshstore.storage.btree.audit import Guard
 
+    Transaction = lmdb.Transaction[Any]
+else:  # only its type stub is generic
+    Transaction = lmdb.Transaction
+
 _PAGE_SIZE = 4096  # of a new file, on any machine: the format's runs of records are cut to fill such pages
 _ROOM = 64 << 30  # address space mapped past the file's end; it costs no memory or disk
-_LEAST_ROOM = 16 << 20
+_LEAST_ROOM = 16 << 20  # where address space is scarce; a commit that needs more has the file mapped anew
 _SHARE_OF_ADDRESSES = 16  # the nth open file's room is at most 1/16n of the address space, so 1,000 take under half
 _PUT_TOGETHER = 4096  # keys in one call of LMDB's: enough to hide the call, and few enough to free values as they go
 
 
-def _environment(folder: Path, **options: Any) -> Any:
+def _environment(folder: Path, **options: Any) -> lmdb.Environment:
     with forks.opening(folder):
         return lmdb.open(str(folder), mode=0o666, max_readers=lock_file.MAX_READERS, lib_version=0, **options)
 
@@ -56,8 +60,8 @@ def make_file(folder: Path, settings: bytes, state: State) -> None:
         txn.put(layout.STATE_KEY, layout.seal(state.fields()))
 
 
-def _put_settings(txn: Any, settings: bytes, state: State) -> None:
-    """The format changes only in a rebuild, and so only together with the settings."""
+def _put_settings(txn: Transaction, settings: bytes, state: State) -> None:
+    """The format's number is written with them, since only a rebuild changes it, and that always has new settings."""
     txn.put(layout.FORMAT_KEY, layout.seal(["lshstore", state.format]))
     txn.put(layout.SETTINGS_KEY, settings)
 
@@ -67,7 +71,7 @@ class ReplacedError(Exception):
 
 
 class MappedFile:
-    """One process has at most one of these open on a file."""
+    """A data file and its LMDB environment. LMDB allows a process only one for each file."""
 
     def __init__(self, folder: Path, locks: Locks, sync: bool, room: int = 0) -> None:
         self.folder, self.sync, self.locks, self._descriptor = folder, sync, locks, locks.data
@@ -95,7 +99,7 @@ class MappedFile:
             raise
 
     def close(self) -> None:
-        """If Ctrl-C strikes, it can be called again."""
+        """Closing twice does no harm, so a call that Ctrl-C interrupts can be repeated."""
         self.snapshot = None
         self.lock_file.hand_back()
         if self.env is not None:
@@ -135,7 +139,7 @@ class MappedFile:
         except CorruptIndexError as error:
             return [str(error)]
 
-    def _open(self, needed: int) -> Any:
+    def _open(self, needed: int) -> lmdb.Environment:
         share = _address_space() // _SHARE_OF_ADDRESSES // lock_file.count()
         room, self.readonly = min(max(_ROOM, self.size), max(share, _LEAST_ROOM)), not self.lock_file.writable
         while True:
@@ -187,7 +191,7 @@ class MappedFile:
         needed += min(size, 4 * self.page_size * sum(map(len, writes.changes.values())))  # pages copied on write
         return needed if size + needed > self.map_size else 0
 
-    def commit(self, txn: Any, writes: WriteSet, publish: bool) -> None:
+    def commit(self, txn: Transaction, writes: WriteSet, publish: bool) -> None:
         """Write the write set, emptying it as LMDB's copy grows. Unless it is published, the stored state stays."""
         if (guard := self._guard) is None:
             from lshstore.storage.btree.audit import CHECKED_WHOLE, Guard
@@ -228,7 +232,7 @@ class MappedFile:
             with suppress(OSError):
                 self._mend_older_meta(writes.base.transaction)
             raise
-        self._handles.update(opened)  # a handle dies with a transaction that fails
+        self._handles.update(opened)  # only now: LMDB closes a database's handle if its transaction fails
 
     def _mend_older_meta(self, last: int) -> None:
         """Make the older meta page a copy of that of the `last` commit, after the next has failed.
@@ -243,7 +247,7 @@ class MappedFile:
                 os.pwrite(file.fileno(), page, older)
 
 
-def _apply(txn: Any, handle: Any, db: int, changes: Changes) -> None:
+def _apply(txn: Transaction, handle: Any, db: int, changes: Changes) -> None:
     keys = sorted(changes)
     cursor = txn.cursor(handle)
     old = bisect_right(keys, layout.key_number(db, bytes(cursor.key()))) if cursor.last() else 0

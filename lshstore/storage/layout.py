@@ -118,9 +118,9 @@ class State:
     settings_stamp: int = 0
     centres_stamp: int = 0
     calibration_stamp: int = 0
-    untended: int = 0  # changes since the cells were last tended
+    untended: int = 0  # changes since the cells were last rebalanced
     uncalibrated: int = 0  # changes since the last calibration
-    next_cell: int = 0  # where the rotation of tending goes on
+    next_cell: int = 0  # the cell that rebalancing looks at next; it takes them in turn
     pending: bytes = b""  # the rows, as uint32s, of points that are not in the cells yet
     format: int = 1  # format 1 stores only the fields above
 

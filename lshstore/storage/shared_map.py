@@ -1,7 +1,7 @@
 """An index's data file as one process's threads share it: reading from it, mapping it anew, following it to a new file.
 
-Ctrl-C may strike at any call. So each `finally` here takes its steps one to a `try`, with no call before the step.
-system/locks.py says what each lock is for.
+Python can raise KeyboardInterrupt at any function call. So here and in store.py, the clean-up that must happen comes
+first in its `finally`, as a `del` or an assignment if it can. system/locks.py says what each lock is for.
 """
 
 import threading
@@ -16,7 +16,7 @@ from typing import Any, TypeVar, cast
 import lmdb
 
 from lshstore.errors import ClosedError, IndexBusyError
-from lshstore.storage.file import MappedFile, ReplacedError
+from lshstore.storage.file import MappedFile, ReplacedError, Transaction
 from lshstore.storage.snapshot import Snapshot
 from lshstore.storage.system import forks
 from lshstore.storage.system.failures import translated, translating
@@ -30,7 +30,7 @@ T = TypeVar("T")
 STALE = (lmdb.MapResizedError, lmdb.PanicError, lmdb.BadRslotError)  # only opening the file again helps
 
 
-def snapshot_of(file: MappedFile, txn: Any, number: int) -> Snapshot:
+def snapshot_of(file: MappedFile, txn: Transaction, number: int) -> Snapshot:
     snapshot = file.snapshot
     if snapshot is None or snapshot.transaction != number:
         snapshot = file.snapshot = Snapshot(file, number, txn.get)
@@ -38,7 +38,7 @@ def snapshot_of(file: MappedFile, txn: Any, number: int) -> Snapshot:
 
 
 class SharedMap:
-    """The half of a `Store` that reads."""
+    """The base class of `Store`: all that reading needs."""
 
     def __init__(self, identity: tuple[int, int], sync: bool) -> None:
         self.folder = Path()
@@ -49,11 +49,11 @@ class SharedMap:
     def _start(self) -> None:
         self._mapped: MappedFile | None = None
         self._file: MappedFile | None = None  # the same, except while it waits to be unmapped
-        self._retired: dict[MappedFile, set[object]] = {}  # files to close, each with the calls that may be using it
+        self._retired: dict[MappedFile, set[object]] = {}  # files to close once these reads have ended
         self._locks = Locks()
         self._locked: Locks | None = None  # those of the file that a writer has locked, or is waiting for
         self._readers: dict[object, int] = {}  # each call that is using a map, and its thread
-        self._pins: dict[Any, MappedFile] = {}  # iterators' transactions
+        self._pins: dict[Any, MappedFile] = {}  # each open iterator's transaction, and the file that it reads
         self._writing, self._turnstile, self._opening = threading.RLock(), threading.RLock(), threading.RLock()
 
     def after_fork(self) -> None:
@@ -74,7 +74,7 @@ class SharedMap:
         return get_ident() in self._readers.values()
 
     def _open(self, room: int = 0) -> MappedFile:
-        """The file that now has the index's name. A thread that is reading passes whoever waits to unmap it."""
+        """The file that now has the index's name. A call nested in a read skips `_turnstile`, or it would deadlock."""
         reading = self._is_reading()
         with nullcontext() if reading else self._turnstile, self._opening, translating(self.folder):
             if not (self.handles or reading):
@@ -95,7 +95,7 @@ class SharedMap:
             return self._mapped
 
     def _retire(self, file: MappedFile, locks: Locks) -> None:
-        """Leave the file to the calls and iterators that are using it."""
+        """Give the file to no new call. It is closed once the calls and iterators that are using it have ended."""
         self._file = None  # first: a call that begins after the next line then cannot find it
         self._retired[file] = set(self._readers)
         self._mapped, self._locks = None, locks
@@ -148,7 +148,7 @@ class SharedMap:
             readers[call] = get_ident()
             try:
                 if (file := self._file) and not (file.lock_file.content[RETIRING] and file.replaced()):
-                    txn = file.env.begin(None, None, False, True)
+                    txn = file.env.begin(None, None, False, True)  # buffers=True; keywords are slower to parse
                     snapshot = file.snapshot
                     if snapshot is None or snapshot.transaction != txn.id():
                         snapshot = snapshot_of(file, txn, txn.id())

@@ -64,7 +64,7 @@ class Locks:
             raise moved_error(folder) from None
 
     def announce(self, follows: bool) -> None:
-        """Tell others whether this holder of the folder's lock will follow the index to a new file."""
+        """Say, by a lock on the folder's first byte, whether this process can follow the index to a new file."""
         if _can_announce():
             byte_locks.lock(self._folder, byte_locks.SHARED if follows else byte_locks.UNLOCKED, 0)
 
