@@ -2,8 +2,10 @@
 
 import json
 import statistics
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -20,6 +22,8 @@ from tools.bench.vectors import Array
 R = 16
 SMALL = 100_000
 PEER = "FAISS multi-hash"
+HASHES, HASH_R, HASH_QUERIES = 1_000_000, 6, 2000
+CERTAIN_SHAPES = ((7, 9), (4, 16), (3, 21))  # (tables, bits): the longest keys that need 0, 1 and 2 flips
 
 
 def run(options: Options, report: Report) -> None:
@@ -43,6 +47,38 @@ def run(options: Options, report: Report) -> None:
         _build(path, base[:SMALL], seed=0)
         _table_size(report, path)
     _round_trip(options, report, base, planted)
+    no_misses(options, report)
+
+
+def no_misses(options: Options, report: Report) -> None:
+    """64-bit hashes with `delta`=0: random ones, and the first 64 bits of orb, which crowd as real hashes do."""
+    real = np.ascontiguousarray(options.load("orb").base[:HASHES, :8])
+    path, uniform = options.scratch / "hashes.lsh", np.random.default_rng(0).integers(256, size=real.shape, dtype="u1")
+    for name, base in (("random", uniform), ("orb", real)):
+        queries = plant("hamming", base, HASH_R, HASH_QUERIES, 0).queries
+        ours.build(path, "hamming", 64, base, r=HASH_R, delta=0, seed=0)
+        peers = {shape: _certain_search(base, *shape) for shape in CERTAIN_SHAPES}
+        with lshstore.open(path) as index:
+            sides: dict[object, Side] = {"ours": partial(rate, lambda q: index.within(q).ids, list(queries))}
+            sides |= {shape: partial(rate, search, list(queries[:, None])) for shape, search in peers.items()}
+            rates = interleave(sides, options.rounds)
+            best = max(peers, key=lambda shape: statistics.median(rates[shape]))
+            differing = sum(sorted(index.within(q).ids) != sorted(peers[best](q[None])) for q in queries)
+            notes = f"{index.stats()['tables']} tables; FAISS {best[0]} tables of {best[1]} bits, its fastest"
+        title = f"{len(base):,} {name} hashes of 64 bits, r = {HASH_R}, delta = 0"
+        report.figure(f"{title}: answers unlike FAISS's", differing, Target(most=0))
+        report.compare(f"{title}: `within`, queries a second", rates["ours"], PEER, rates[best], Target(least=1), notes)
+
+
+def _certain_search(base: Array, tables: int, bits: int) -> Callable[[Array], Any]:
+    """A point within r differs in at most r // tables bits of some table's key, so FAISS flips that many."""
+    import faiss
+
+    index = faiss.IndexBinaryMultiHash(64, tables, bits)
+    index.nflip = HASH_R // tables
+    index.add(base)
+    faiss.omp_set_num_threads(1)
+    return lambda query: index.range_search(query, HASH_R + 1)[2]  # FAISS leaves the bound out
 
 
 def _build(path: Path, base: Array, seed: int) -> float:
