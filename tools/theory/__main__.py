@@ -7,9 +7,10 @@ import time
 from pathlib import Path
 
 from tools.bench.report import Report
-from tools.theory import families, growth, probabilities, sketches
+from tools.theory import embedded, families, growth, probabilities, sketches, trees
 from tools.theory.lab import Lab
 
+_SETS = ("fashion", "orb", "sift", "text")
 CHECKS = {
     "collisions": probabilities.collisions,
     "success": probabilities.success,
@@ -18,6 +19,11 @@ CHECKS = {
     "sketches": sketches.compare,
     "real": families.real,
     "candidates": families.candidates,
+    "ulam": embedded.ulam,
+    "transport": embedded.transport,
+    "forest": trees.forest,
+    "cut-tree": trees.cut_tree,
+    "grid-table": trees.grid_table,
 }
 
 
@@ -30,13 +36,15 @@ def main() -> int:
     arguments = parser.parse_args()
     if unknown := [name for name in arguments.checks if name not in CHECKS]:
         parser.error(f"{unknown[0]} is not a check. Choose from {', '.join(CHECKS)}.")
-    if lacking := [name for name in ("orb", "sift", "text") if not (arguments.data / name / "base.npy").exists()]:
+    if lacking := [name for name in _SETS if not (arguments.data / name / "base.npy").exists()]:
         parser.error(f"{arguments.data} lacks {', '.join(lacking)}. Make them with tools/bench/make_datasets.py.")
     arguments.images.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory() as scratch:
         report = Report((arguments.out or Path(scratch)) / "theory", "python -m tools.theory")
         for name in arguments.checks or CHECKS:
+            start = time.process_time()
             CHECKS[name](Lab(arguments.data, arguments.images, Path(scratch), report))
+            print(f"{name} took {time.process_time() - start:.0f} s of CPU.", flush=True)
     verdicts = [row.met for row in report.rows if row.target]
     print(f"{verdicts.count(True)} of {len(verdicts)} targets met, in {time.process_time():.0f} s of CPU.")
     return 0 if all(verdicts) else 1
