@@ -1,7 +1,7 @@
 """The public functions: make an index, open one, plan one, compact one."""
 
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, Literal
 
 from lshstore.common import registry
 from lshstore.common.settings import DEFAULT_SIZE, Settings, checked, whole
@@ -9,6 +9,7 @@ from lshstore.engine.handle import StrPath, folder_of
 from lshstore.errors import IndexExistsError, IndexNotFoundError, InvalidInputError
 from lshstore.index import Index, handle_of
 from lshstore.results import Plan
+from lshstore.storage.preload import preload as preload_pages
 
 
 class _LeftOut(float):
@@ -105,9 +106,21 @@ def _agreeing(path: StrPath, settings: Settings, given: dict[str, Any], sync: bo
     return index
 
 
-def open(path: StrPath, *, readonly: bool = False, sync: bool = True) -> Index:
-    """Open the index at `path`. It never creates anything, and reads only the settings."""
-    return Index(path, readonly, sync)
+def open(
+    path: StrPath, *, readonly: bool = False, sync: bool = True, preload: bool | Literal["tables"] = False
+) -> Index:
+    """Open the index at `path`. It never creates anything, and reads only the settings.
+
+    `preload` reads all of it into the page cache, so that the first searches are quick; "tables" leaves out the points.
+    """
+    index = Index(path, readonly, sync)
+    try:
+        if preload:
+            handle_of(index).store.read(lambda snapshot: preload_pages(snapshot, preload))
+    except BaseException:
+        index.close()
+        raise
+    return index
 
 
 def compact(path: StrPath) -> None:

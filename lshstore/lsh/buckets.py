@@ -12,8 +12,9 @@ from lshstore.native.memory import CACHE_LINE, Pointer, address, call, copy, kee
 from lshstore.native.record import NULL
 from lshstore.native.record_types import local
 from lshstore.storage.btree.lookup import damage, lookup, prefetch_lookup, reading
+from lshstore.storage.btree.paging import WHOLE, announce_values, is_cold
 from lshstore.storage.btree.view import Value, View
-from lshstore.storage.layout import ENTRY_BYTES, HASH_BITS, SLOT_ENTRIES, SLOT_HEADER, TABLES
+from lshstore.storage.layout import ENTRY_BYTES, HASH_BITS, PART_BITS, SLOT_ENTRIES, SLOT_HEADER, TABLES
 from lshstore.storage.records.columns import point_at
 from lshstore.storage.tables.slots import entry_at, entry_of, later_part, row_bits, slot_of
 
@@ -36,6 +37,11 @@ def candidates(view: View, probes: Pointer, count: int, allowed: RowBitmap, leas
     for i in range(count):
         heads[i, 0] = slot_of(probes[i] & _BUCKET, slots)
         prefetch_lookup(view, TABLES + (probes[i] >> HASH_BITS), heads[i, 0])
+    if is_cold(count):
+        keys = np.empty((count, 2), np.int64)
+        for i in range(count):
+            keys[i, 0], keys[i, 1] = TABLES + (probes[i] >> HASH_BITS), heads[i, 0] << PART_BITS
+        announce_values(view, keys, count, WHOLE)
     for i in range(count):
         heads[i, 1], heads[i, 2] = lookup(view, TABLES + (probes[i] >> HASH_BITS), heads[i, 0])
         for line in range(heads[i, 1] & -CACHE_LINE, heads[i, 1] + heads[i, 2], CACHE_LINE):
