@@ -6,7 +6,7 @@ from typing import Any, Literal
 from lshstore.common import registry
 from lshstore.common.settings import DEFAULT_SIZE, Settings, checked, whole
 from lshstore.engine.handle import StrPath, folder_of
-from lshstore.errors import IndexExistsError, IndexNotFoundError, InvalidInputError
+from lshstore.errors import IndexExistsError, IndexNotFoundError, InvalidInputError, StorageError
 from lshstore.index import Index, handle_of
 from lshstore.results import Plan
 from lshstore.storage.preload import preload as preload_pages
@@ -88,7 +88,11 @@ def create(
             return _agreeing(folder, settings, options, sync)  # another process was first
         except IndexNotFoundError:
             raise error from None
-    return Index(folder, sync=sync)
+    try:
+        return Index(folder, sync=sync)
+    except StorageError as error:
+        error.args = (str(error).replace("Nothing was changed.", "It was made, and is empty: open it again."),)
+        raise
 
 
 def _agreeing(path: StrPath, settings: Settings, given: dict[str, Any], sync: bool) -> Index:
