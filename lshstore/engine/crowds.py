@@ -57,8 +57,9 @@ class Groups:
         crowd = _Crowd(row, rows[new], distances[new] ** self._power, len(rows) + scanned * self._scan / 2)
         if len(crowd.followers):
             self._crowds.append(crowd)
+        # A leader costs a scan. If its followers save less than that, wait twice as long for the next.
         paid = len(crowd.followers) * len(rows) >= self._scan
-        self._step = self.allowance = self._scan if paid else 2 * self._step  # without crowds, leaders become rare
+        self._step = self.allowance = self._scan if paid else 2 * self._step
 
     def settle(self) -> Array:
         """Connect the followers to outsiders. Returns those for which a search of their own is cheaper after all."""

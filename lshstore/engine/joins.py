@@ -28,7 +28,7 @@ _ROWS_TOGETHER = 4096
 # miss at each point, so it takes less.
 _CHEAP_NS = 1e9
 _NS_FOR_BYTE = 2  # of a text or a set: about what cutting it into shingles and looking them up takes
-_SIZED_POINTS = 64
+_SIZED_POINTS = 64  # a sample that tells their mean size
 
 
 def _warn_if_quadratic(reader: Reader, engine: Engine, radius: float) -> None:
@@ -75,7 +75,7 @@ def miss_chance(reader: Reader, engine: Engine, asked: Any, exact: bool = False)
 
 
 def _exact_pairs(reader: Reader, engine: Engine, rows: Array, bound: float, groups: Groups | None) -> Iterator[Pairs]:
-    """For each of `rows` that is not excused, all of its pairs with greater rows."""
+    """For each of `rows`, all of its pairs with greater rows. It skips the followers in `groups`: see crowds.py."""
     method, queries = engine.method, engine.metric.as_queries(point_store.points_of(reader, rows))
     for row, query in zip(rows.tolist(), queries.strings(), strict=True):
         if groups and groups.array[row, union_find.EXCUSED]:

@@ -20,14 +20,15 @@ from lshstore.storage.write_set import WriteSet
 _LARGE_BATCH = 1000  # a first batch of this many serves as the sample
 _SAMPLE_FOR_FAMILY = 20_000  # a family that learns from its sample gets more than the planner reads
 _SAMPLE_BYTES = 32 << 20
-_NEIGHBOURS = 10
-_TYPICAL_QUERIES = 32
-_HASHING, _SAMPLING = range(2)
+_LEAST_SAMPLE = 64  # points, however long they are
+# Without `r`, tables are planned for the median distance from some stored points to their tenth neighbour (`query`'s
+# default k), but for no more than a share of the distance of unrelated points, which no hash could tell from it.
+_NEIGHBOURS, _TYPICAL_QUERIES, _FARTHEST_SHARE = 10, 32, 0.6
+_HASHING, _SAMPLING = range(2)  # random streams
 
 # A plan is reviewed once this share of the points is new to it. So however the data drifts, new plans hash at most
 # four stored points for each one inserted.
 _NEW_SHARE = 1 / 4
-_WORTH_REPLANNING = 3  # times cheaper a query. A smaller gain may be the sample's luck.
 _REVIEW_QUERIES = 8  # each is a scan
 _MOST_ENTRIES = 1 << 27  # about 1 GB of tables, which an insert would hold in memory. `rebuild` works in pieces.
 
@@ -40,7 +41,7 @@ def _stream(settings: Settings, purpose: int) -> np.random.Generator:
 def planned(settings: Settings, metric: Metric, radii: list[float], n: int, sample: Packed | None) -> Settings:
     """The settings with a random family's hash functions drawn."""
     rng, size = _stream(settings, _HASHING), max(n, settings.expected_size)
-    promised = settings.r is not None and not metric.embedded
+    promised = planner.is_promised(metric, settings)
     rungs = [
         {
             "radius": choice.radius,
@@ -48,19 +49,18 @@ def planned(settings: Settings, metric: Metric, radii: list[float], n: int, samp
             "success": choice.success if promised else None,
             "family": choice.draw(rng).stored(),
         }
-        for choice in planner.choose(metric, settings, radii, size, sample, promised)
+        for choice in planner.choose(metric, settings, radii, size, sample)
     ]
     return replace(settings, rungs=rungs, planned_from=sample.size if sample else 0)
 
 
 def plans_from_radius(engine: Engine) -> bool:
     """Whether the tables can be planned before there are points."""
-    settings = engine.settings
-    return settings.family_name != registry.ADAPTIVE and settings.r is not None and not engine.metric.embedded
+    return engine.settings.family_name != registry.ADAPTIVE and planner.is_promised(engine.metric, engine.settings)
 
 
 def is_due(engine: Engine, points: int, changed: int) -> bool:
-    """Whether to arrange anew, once `changed` inserts and deletes have left this many points."""
+    """Whether to make the tables anew, once `changed` inserts and deletes have left this many points."""
     settings, method = engine.settings, engine.method
     if not settings.rungs and not settings.rotation:
         return plans_from_radius(engine) or points >= SMALL
@@ -92,14 +92,18 @@ def has_outgrown(writes: WriteSet, engine: Engine, inserted: int) -> bool:
 
 
 def _serves_badly(writes: WriteSet, engine: Engine, method: LshIndex) -> bool:
-    """It looks at distances, never at buckets, so what the hash functions miss has no say in which ones are kept."""
+    """Whether a new plan would be far cheaper.
+
+    It looks at distances only. Keeping or dropping hash functions by how their buckets filled would bias them, and
+    `delta` holds only for a fair draw.
+    """
     free = replace(engine.settings, tables=None, hashes=None, textbook=False)
     sample, radii = _sample(writes, engine, planner.SAMPLE_SIZE), free.radii
     if not plans_from_radius(engine):
         radii = [_neighbour_radius(writes, engine, sample.part(0, _REVIEW_QUERIES))]
         if method.rungs[0].success(np.array(radii[0])) < (1 - free.miss_rate) / 2:  # most queries end in a scan
             return bool(radii[0] > 2 * free.rungs[0]["radius"])
-    return planner.gains(method.rungs, free, radii, writes.state.points, sample, _WORTH_REPLANNING)
+    return planner.is_outgrown(method.rungs, free, radii, writes.state.points, sample)
 
 
 def arrange(writes: WriteSet, engine: Engine, keep_hashes: bool = False) -> Engine:
@@ -144,7 +148,7 @@ def _planned_from_store(writes: WriteSet, engine: Engine, settings: Settings) ->
 
 def _sample(writes: WriteSet, engine: Engine, most: int) -> Packed:
     width = engine.metric.width
-    count = min(most, _SAMPLE_BYTES // width + 64 if width else planner.SAMPLE_SIZE)
+    count = min(most, _SAMPLE_BYTES // width + _LEAST_SAMPLE if width else planner.SAMPLE_SIZE)
     return point_store.points_of(writes, point_store.sample(writes, count, _stream(engine.settings, _SAMPLING)))
 
 
@@ -153,4 +157,4 @@ def _neighbour_radius(writes: WriteSet, engine: Engine, queries: Packed) -> floa
     for query in queries.strings():
         distances = scanner.exact(writes, query, _NEIGHBOURS + 1, np.inf, None).distances
         reaches.append(metric.hashed_distances(query, distances[-1:])[0])
-    return float(min(np.median(reaches), 0.6 * (metric.typical or 1) * metric.farthest()))
+    return float(min(np.median(reaches), _FARTHEST_SHARE * (metric.typical or 1) * metric.farthest()))

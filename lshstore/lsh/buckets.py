@@ -24,6 +24,7 @@ _PAIRS_TOGETHER = 1 << 16
 
 @inline
 def _collect(place: Value, size: int, wanted: int, mask: int, out: Pointer, count: int) -> int:
+    """Add to `out` the rows of the `wanted` bucket among a slot's entries, and return its new count."""
     for entry in range(place, place + size - ENTRY_BYTES + 1, ENTRY_BYTES):
         out[count] = row = entry_at(entry) ^ wanted  # the bucket's bits cancel if they are the wanted ones
         count += row <= mask
@@ -32,8 +33,8 @@ def _collect(place: Value, size: int, wanted: int, mask: int, out: Pointer, coun
 
 @inner
 def candidates(view: View, probes: Pointer, count: int, allowed: RowBitmap, least_row: int) -> Array:
-    """The rows in the probed buckets, each once."""
-    slots, heads = view.slots, np.empty((count, 3), np.int64)
+    """The rows in the probed buckets, each once. It finds every slot before it reads any, so cache misses overlap."""
+    slots, heads = view.slots, np.empty((count, 3), np.int64)  # a slot's number, and its first part's address and size
     for i in range(count):
         heads[i, 0] = slot_of(probes[i] & _BUCKET, slots)
         prefetch_lookup(view, TABLES + (probes[i] >> HASH_BITS), heads[i, 0])
@@ -74,10 +75,11 @@ def candidates(view: View, probes: Pointer, count: int, allowed: RowBitmap, leas
 
 @reading
 def search_buckets(
-    view: View, space: Space, query: bytes, k: int, bound: float, allowed: RowBitmap, probes: Array, one: bool
+    view: View, space: Space, query: bytes, bound: float, allowed: RowBitmap, probes: Array, one: bool
 ) -> Array:
+    """The probed buckets' points within `bound`; with `one`, the first that it finds."""
     rows = candidates(view, pointer(address(probes), np.int64), len(probes), allowed, 0)
-    search, memory = begin(view, space, (address(query), len(query)), min(k, len(rows)), bound, allowed)
+    search, memory = begin(view, space, (address(query), len(query)), len(rows), bound, allowed)
     search.buckets, search.candidates = len(probes), len(rows)
     measure(search, pointer(address(rows), np.int64), len(rows), one)
     keep(rows)
@@ -101,8 +103,8 @@ def join_buckets(
             return i, met, pairs[:count], distances[:count]
         if len(groups) and groups[row, EXCUSED]:
             continue
-        looks = pointer(address(probes[0]) + 8 * offsets[i], np.int64)
-        others = candidates(view, looks, offsets[i + 1] - offsets[i], everything, row + 1)
+        own = pointer(address(probes[0]) + 8 * offsets[i], np.int64)
+        others = candidates(view, own, offsets[i + 1] - offsets[i], everything, row + 1)
         point, size = point_at(view, row)
         if not len(others) or not size:
             continue

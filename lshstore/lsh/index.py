@@ -1,4 +1,4 @@
-"""An index whose tables come from a random family: one rung of them, or a ladder."""
+"""An index whose tables come from a random family. A *rung* is the tables for one radius, and a ladder has several."""
 
 import math
 from bisect import bisect_left
@@ -33,7 +33,7 @@ from lshstore.storage.system.folders import scratch
 from lshstore.storage.tables import slots
 from lshstore.storage.write_set import Reader, WriteSet
 
-_BUCKETS_TOGETHER = 1 << 21
+_BUCKETS_TOGETHER = 1 << 21  # 16 MB of them are hashed at a time
 _NO_GROUPS = np.empty((0, 2), np.uint32)
 
 
@@ -61,6 +61,7 @@ class LshIndex(FlatIndex):
         family = Covering if settings.delta == 0 else registry.family_class(settings.family_name)
         self.rungs: list[Family] = [family(metric, **rung["family"]) for rung in settings.rungs]
         self.tables = sum(rung.tables for rung in self.rungs)
+        # What to add to a rung's probes, since its tables are numbered after those of the rungs below.
         self._firsts = [sum(rung.tables for rung in self.rungs[:i]) << HASH_BITS for i in range(len(self.rungs))]
         self._promised = [] if metric.embedded else settings.radii
         # A rung with no tables stands for a scan, and then so do those above it.
@@ -138,7 +139,7 @@ class LshIndex(FlatIndex):
         if rung:
             probes += self._firsts[rung]
         space, bitmap = self.metric.space, allowed or ALL_ROWS
-        return hits_of(search_buckets(reader.view(), space, query, MAX_K, bound, bitmap, probes, one))
+        return hits_of(search_buckets(reader.view(), space, query, bound, bitmap, probes, one))
 
     def nearest(self, reader: Reader, query: bytes, k: int, recall: float, allowed: RowBitmap | None) -> Hits:
         matching = allowed.count if allowed else reader.state.points
@@ -167,7 +168,7 @@ class LshIndex(FlatIndex):
             yield from ((pairs[:, 0].copy(), pairs[:, 1].copy(), distances) for *_, pairs, distances in found)
 
     def unite(self, reader: Reader, rows: Array, radius: float, bound: float, groups: Groups) -> None:
-        """Unite those pairs, and tell `groups` of the work, each time that it has used up their allowance."""
+        """Unite the groups of those pairs. It calls `groups.spend` whenever it has met `groups.allowance` points."""
         probes, offsets = self._all_probes(reader, rows, radius)
         view, space = reader.view(len(rows)), self.metric.space
         while len(rows):

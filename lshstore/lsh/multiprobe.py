@@ -1,8 +1,9 @@
 """Top-k from a random family's tables: widen the search until the distances found bear out the recall.
 
-The family's p(x) gives the chance s that the search so far meets a point as far as a hit, so that hit stands for 1/s
-points (Horvitz and Thompson). The recall is the number of hits that it takes to stand for k points, over k.
-The search asks a few tables at a time, then their adjacent buckets, then the next rung, and last scans some rows.
+The family's p(x) gives the chance s that the probes so far would find a point at a hit's distance. So each hit is
+evidence of 1/s points, found or not (the Horvitz–Thompson estimator). If the nearest j hits are evidence of k points,
+the recall is about j/k. The search probes a few tables at a time, then their adjacent buckets (multi-probe LSH), then
+the next rung, and last scans some rows.
 """
 
 import math
@@ -25,21 +26,23 @@ from lshstore.storage.btree.view import View
 from lshstore.storage.layout import HASH_BITS
 from lshstore.storage.write_set import Reader
 
-# Of recall, so that the mean over a few hundred queries reaches it too. For tables, which overshoot, and scans.
+# The search aims this far above the recall asked for, so that the mean over a few hundred queries reaches it too: for
+# tables, which overshoot anyway, and for a scan.
 _MARGINS = 0.01, 0.02
-_FIRST_SHARE = 8  # the first step takes one part in this many, of the tables or of the rows
-_GROWTH = 3
-_NEARLY = 0.7  # of what seems to be needed. Nearer hits will show that less is.
-_SCAN_CHOICES = 33
+# Each step costs a call from Python, so they grow quickly. The first takes an eighth of the tables, or of the rows.
+_FIRST_SHARE, _GROWTH = 8, 3
+_NEARLY = 0.7  # a step goes this share of the way that the hits so far call for, since nearer hits will shorten it
+_SCAN_CHOICES = 33  # lengths that a scan's next step may have
 
 Step = tuple[Family, bool]  # a rung, and whether its adjacent buckets are meant
 
 
 @reading
 def _search_more(
-    view: View, space: Space, query: bytes, k: int, allowed: RowBitmap, probes: Array, seen: int, best: Array
+    view: View, space: Space, query: bytes, k: int, allowed: RowBitmap, probes: Array, earlier: tuple[int, Array]
 ) -> Array:
-    """Candidates come in the order of the probes, so the first `seen` are an earlier call's, and `best` their best."""
+    """`earlier` is how many candidates the last call had, and its hits. Those come first again, and are skipped."""
+    seen, best = earlier
     rows = candidates(view, pointer(address(probes), np.int64), len(probes), allowed, 0)
     search, memory = begin(view, space, (address(query), len(query)), min(k, len(rows)), np.inf, allowed)
     measure(search, pointer(address(best), np.int64), len(best), False)
@@ -111,8 +114,8 @@ class TopSearch:
 
     def _measure(self) -> None:
         view, space, bitmap = self.reader.view(), self.method.metric.space, self.allowed or ALL_ROWS
-        seen, best = self.hits.stats.candidates, self.hits._rows()
-        self._take(hits_of(_search_more(view, space, self.query, self.k, bitmap, self.probes, seen, best)))
+        earlier = self.hits.stats.candidates, self.hits._rows()
+        self._take(hits_of(_search_more(view, space, self.query, self.k, bitmap, self.probes, earlier)))
 
     def _scan(self) -> Hits:
         """Scan a stretch of rows from a place that the query picks: any point is in it with the stretch's share."""

@@ -18,18 +18,23 @@ from lshstore.metrics.base import Metric
 from lshstore.results import Plan
 
 SAMPLE_SIZE = 1500  # its million pairs show the share of close points down to one in a million
-_SAMPLE_BYTES = 4 << 20
-_USUAL_TABLES = 64
+# Bounds on the time to measure those pairs: the sample's bytes, and for sets and texts, all the pairs' bytes.
+_SAMPLE_BYTES, _PAIRED_BYTES = 4 << 20, 7e7
+_LEAST_SAMPLE, _LEAST_SETS = 64, 16
+_DISTANCE_CLASSES = 100
+_USUAL_TABLES = 64  # about 440 bytes a point. A plan takes more only if it cannot keep delta otherwise.
 _MOST_COVERING_TABLES = 256  # where a sample shows that they pay. Past that, they take over 1.7 KB a point.
 _HASHES = np.unique(np.r_[1:256, np.geomspace(256, limits.MAX_HASHES, 40)].astype(np.int64))  # those weighed by cost
-_ENTRY_BYTES = 6.9  # with LMDB's share
-# What a table costs beside its hashing: a look-up for each query, and a share of its room and of its writes.
-_TABLE_NS = 450
-_ENTRY_NS = 4
-_SCAN_NS, _SCANNED_BYTES_IN_NS = 3, 16  # for each string of bits in a scan, which meets no cache miss
-_SURPLUS_WORTH = 0.2  # the share of the cost worth paying to beat delta by far, when L is settled anyway
+_ENTRY_BYTES = 6.9  # with LMDB's share, as measured in docs/theory.md
 # Without a sample, the share of points within x is taken to be (x / typical) to this power: a cautious guess.
 _GUESSED_DIMENSION = 7
+
+# Costs are rough nanoseconds on one x86 core. They choose among plans that all keep delta, so an error costs only time.
+_TABLE_NS = 450  # beside its hashing: a look-up for each query, and a share of the table's room and of its writes
+_ENTRY_NS = 4  # for each row in a probed bucket
+_SCAN_NS, _SCANNED_BYTES_IN_NS = 3, 16  # for each string of bits in a scan, which meets no cache miss
+_SURPLUS_WORTH = 0.2  # the share of the cost worth paying to beat delta by far, when L is settled anyway
+_WORTH_REPLANNING = 3  # times cheaper a query. A smaller gain may be the sample's luck.
 
 
 class Distances(NamedTuple):
@@ -41,6 +46,14 @@ class Distances(NamedTuple):
     def beyond(self, radius: float) -> "Distances":
         """Less the neighbours within the radius, which any plan has to measure."""
         return Distances(self.values, self.shares * (self.values > radius))
+
+
+class Workload(NamedTuple):
+    """What tables are planned for: searches at a radius, among n points."""
+
+    radius: float
+    n: int
+    distances: Distances
 
 
 @dataclass(frozen=True)
@@ -65,11 +78,12 @@ class Choice:
 
 def measured(metric: Metric, sample: Packed) -> Distances:
     """The sample's distances, summed up finely among the closest pairs, which are the ones that collide."""
-    count = min(sample.size, SAMPLE_SIZE, max(64, int(np.searchsorted(sample.offsets, _SAMPLE_BYTES))))
-    if not metric.width:  # measuring sets and texts is slow
-        count = min(count, max(16, int(7e7 * sample.size / len(sample.data) / SAMPLE_SIZE)), SAMPLE_SIZE // 2)
+    count = min(sample.size, SAMPLE_SIZE, max(_LEAST_SAMPLE, int(np.searchsorted(sample.offsets, _SAMPLE_BYTES))))
+    if not metric.width:
+        affordable = int(_PAIRED_BYTES * sample.size / len(sample.data) / SAMPLE_SIZE)
+        count = min(count, max(_LEAST_SETS, affordable), SAMPLE_SIZE // 2)
     distances = np.sort(metric.all_distances(sample.part(0, count)))
-    edges = np.unique(np.geomspace(1, len(distances) + 1, 100).astype(np.int64)) - 1
+    edges = np.unique(np.geomspace(1, len(distances) + 1, _DISTANCE_CLASSES).astype(np.int64)) - 1
     return Distances(distances[(edges[1:] + edges[:-1]) // 2], np.diff(edges) / len(distances))
 
 
@@ -79,13 +93,17 @@ def guessed(metric: Metric, radius: float) -> Distances:
     return Distances(typical * (edges[1:] + edges[:-1]) / 2, np.diff(edges**_GUESSED_DIMENSION))
 
 
-def choose(
-    metric: Metric, settings: Settings, radii: list[float], n: int, sample: Packed | None, promised: bool = True
-) -> list[Choice]:
-    """The tables for each radius. Unless delta is `promised`, it is an aim, and missing it is no error."""
+def is_promised(metric: Metric, settings: Settings) -> bool:
+    """Whether the tables promise to find the points within r. Otherwise they only aim at a radius, for top-k search."""
+    return settings.r is not None and not metric.embedded
+
+
+def choose(metric: Metric, settings: Settings, radii: list[float], n: int, sample: Packed | None) -> list[Choice]:
+    """The tables for each radius."""
     family = registry.family_class(settings.family_name)
     sample = sample if sample and sample.size > 1 else None
-    promised = promised and not (settings.tables and settings.hashes and settings.delta is None)
+    sized_by_hand = settings.tables and settings.hashes and settings.delta is None
+    must_keep_delta = is_promised(metric, settings) and not sized_by_hand
     known: dict[int, tuple[Packed, Distances]] = {}  # it holds each sample, so that no other gets its id
 
     def fit(r: float, designs: Sequence[Family], points: Packed | None, share: float, tables: int | None) -> Family:
@@ -93,7 +111,7 @@ def choose(
             known[id(points)] = points, measured(metric, points)
         distances = known[id(points)][1] if id(points) in known else guessed(metric, r)
         own = replace(settings, tables=tables) if tables else settings
-        return cheapest(designs, own, r, max(1, round(n * share)), distances, promised)
+        return _cheapest(designs, own, Workload(r, max(1, round(n * share)), distances), must_keep_delta)
 
     if settings.delta == 0:
         choices = [Choice(_cheapest_covering(metric, r, n, sample), r) for r in radii]
@@ -114,14 +132,13 @@ def choose(
     return choices
 
 
-def cheapest(
-    designs: Sequence[Family], settings: Settings, radius: float, n: int, distances: Distances, promised: bool
-) -> Family:
+def _cheapest(designs: Sequence[Family], settings: Settings, workload: Workload, must_keep_delta: bool) -> Family:
     """The design, k and L that keep delta at the least expected cost. The textbook fixes k for each design."""
+    radius, n, distances = workload
     options = [(design, *_options(design, settings, radius, n)) for design in designs]
     fewest = min(needed.min() for _, _, needed in options)
     most = settings.tables or (limits.MAX_TABLES if settings.textbook else _USUAL_TABLES)
-    if fewest > most and not promised:
+    if fewest > most and not must_keep_delta:
         return max((design.sized(most, settings.hashes or 1) for design in designs), key=partial(_chance, radius))
     if fewest > (settings.tables or limits.MAX_TABLES):
         raise _refusal(designs, settings, radius, fewest)
@@ -187,10 +204,8 @@ def _cost(design: Family, n: int, distances: Distances) -> float:
     return float(_costs(design, np.array([design.hashes]), np.array([design.tables]), n, distances)[0])
 
 
-def gains(
-    current: Sequence[Family], settings: Settings, radii: list[float], n: int, sample: Packed, times: float
-) -> bool:
-    """Whether, among n points like the sample, new tables would make a query `times` cheaper than `current`."""
+def is_outgrown(current: Sequence[Family], settings: Settings, radii: list[float], n: int, sample: Packed) -> bool:
+    """Whether, among n points like the sample, new tables would make a query far cheaper than `current` do."""
     metric = current[0].metric
     distances = measured(metric, sample)
 
@@ -198,14 +213,13 @@ def gains(
         return sum(_cost(rung, points, distances.beyond(r)) for rung, r in zip(rungs, radii, strict=True))
 
     now = cost(current, n)
-    if now < times * cost(current, 0):  # longer keys could save only candidates, and they are not the cost
+    if now < _WORTH_REPLANNING * cost(current, 0):  # longer keys save only candidates, which cost little
         return False
-    promised = settings.r is not None and not metric.embedded
     try:
-        choices = choose(metric, settings, radii, max(n, settings.expected_size), sample, promised)
+        choices = choose(metric, settings, radii, max(n, settings.expected_size), sample)
     except InvalidInputError:  # only tables given by hand can serve this radius
         return False
-    return now > times * cost([choice.design for choice in choices], n)
+    return now > _WORTH_REPLANNING * cost([choice.design for choice in choices], n)
 
 
 def _refusal(designs: Sequence[Family], settings: Settings, radius: float, fewest: float) -> InvalidInputError:

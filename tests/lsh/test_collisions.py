@@ -9,7 +9,7 @@ from lshstore.lsh.families import polytope_curves
 from lshstore.lsh.families.cross_polytope import CrossPolytope
 from lshstore.lsh.families.p_stable import PStable
 from tests.lsh.sampling import tolerance
-from tools.theory.instances import CASES, SPACES, Space, share_met
+from tools.bench.theory.instances import CASES, SPACES, Space, share_met
 
 TABLES = 8000
 

@@ -11,8 +11,9 @@ from lshstore.lsh.families.ball_lattice import LATTICES
 from lshstore.lsh.families.cross_polytope import CrossPolytope
 from lshstore.lsh.families.dense_balls import Balls
 from lshstore.native.projections import project
+from lshstore.storage.layout import HASH_BITS
 from tests.lsh.sampling import tolerance
-from tools.theory.instances import CASES, SPACES, Space
+from tools.bench.theory.instances import CASES, SPACES, Space
 
 TABLES, HASHES = 5, 3
 WORD = 2**64
@@ -158,7 +159,7 @@ def test_a_point_hashes_alike_alone_in_any_batch_and_as_a_query(metric, name, rn
     assert np.array_equal(family.buckets(packed.part(7, 29)), buckets[7:29])
     probes, offsets = family.all_probes(packed)
     for i, point in enumerate(points):
-        expected = buckets[i] | np.arange(TABLES) << universal.BITS
+        expected = buckets[i] | np.arange(TABLES) << HASH_BITS
         assert np.array_equal(family.probes(family.metric.query(point)), expected)
         assert np.array_equal(probes[offsets[i] : offsets[i + 1]], expected)
 
@@ -167,7 +168,7 @@ def test_a_point_hashes_alike_alone_in_any_batch_and_as_a_query(metric, name, rn
 def test_each_part_of_the_universal_hash_parts_two_keys_as_often_as_chance(keys, rng):
     trials, codes = 3000, np.array(keys, np.uint32)
     apart = [np.bitwise_xor(*universal.buckets(universal.draw(rng, 2), codes, 1)[:, 0]) for _ in range(trials)]
-    for shift in range(0, universal.BITS, 4):
+    for shift in range(0, HASH_BITS, 4):
         assert np.mean(np.array(apart) >> shift & 15 == 0) == pytest.approx(1 / 16, abs=tolerance(1 / 16, trials))
 
 
@@ -177,6 +178,6 @@ def test_the_second_hash_adds_no_candidates_to_an_index_grown_from_empty(make_in
     for start in range(0, count, 500):
         index.insert_many(range(start, start + 500))
     asked = rng.integers(2 * count, size=4000).tolist()
-    assert 2 * len(asked) * count / 2**universal.BITS < 1e-3  # the collisions to expect
+    assert 2 * len(asked) * count / 2**HASH_BITS < 1e-3  # the collisions to expect
     with lshstore.open(index.path) as reopened:
         assert [reopened.within(key).stats.candidates for key in asked] == [int(key < count) for key in asked]

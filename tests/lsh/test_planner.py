@@ -5,7 +5,7 @@ import pytest
 
 import lshstore
 from lshstore import InvalidInputError, plan
-from tools.theory.instances import CASES, SPACES
+from tools.bench.theory.instances import CASES, SPACES
 
 N = 1_000_000
 

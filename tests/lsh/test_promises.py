@@ -6,7 +6,7 @@ import pytest
 import lshstore
 from lshstore.index import handle_of
 from tests.lsh.sampling import SIGMAS, tolerance
-from tools.theory.instances import CASES, SPACES, clustered
+from tools.bench.theory.instances import CASES, SPACES, clustered
 
 DELTA, SEEDS = 0.25, 12
 EUCLIDEAN = [family for metric, family in CASES if metric == "euclidean"]

@@ -5,7 +5,7 @@ import pytest
 
 from lshstore.flat.index import SMALL
 from tests.lsh.sampling import tolerance
-from tools.theory.instances import CASES, SPACES
+from tools.bench.theory.instances import CASES, SPACES
 
 COUNT, QUERIES = 5000, 120
 OVERSHOOT = 0.05

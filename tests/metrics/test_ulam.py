@@ -4,7 +4,7 @@ import pytest
 import lshstore
 from lshstore import InvalidInputError
 from lshstore.index import handle_of
-from tools.theory.instances import moved_items
+from tools.bench.theory.instances import moved_items
 
 
 def ulam(a, b):

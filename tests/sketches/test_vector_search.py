@@ -9,7 +9,7 @@ import pytest
 
 from lshstore import InvalidInputError
 from lshstore.sketches import CutTree, GridTable, RecursiveForest, cut_tree, recursive_forest
-from tools.theory.instances import Space, clustered, top_norm, unit
+from tools.bench.theory.instances import Space, clustered, top_norm, unit
 
 SEARCHES = {
     "grid": partial(GridTable, r=1, eps=1, target_dim=2),

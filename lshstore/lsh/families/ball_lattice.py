@@ -17,6 +17,7 @@ from lshstore.native.checksum import mix
 from lshstore.native.jit import inline, kernel
 from lshstore.native.memory import address, keep, pointer
 from lshstore.native.projections import project
+from lshstore.native.record import Address
 
 DIMENSION = 8
 LATTICES = 32  # one point in 12,000 is in none of them. Those share a code, which only adds collisions.
@@ -24,6 +25,7 @@ LATTICES = 32  # one point in 12,000 is in none of them. Those share a code, whi
 _RADII = (1, 1.5, 2, 3, 4, 6, 8, 12, 16, 32, 64)  # of a ball, as multiples of r
 # Lattice points by their distance from one of them, in radii. Farther balls cannot meet one that meets its own.
 _SHELLS = {2.0: 240, math.sqrt(8): 2160, math.sqrt(12): 6720}
+_ROUNDING_NS = 130  # roughly, for the 4 tries
 _LOG_RATIOS = np.linspace(-16, 3, 381)  # ln(x / radius)
 
 
@@ -56,7 +58,7 @@ def _collision_curve() -> Array:
 
 
 @inline
-def _in_ball(projected: int, shift: int, half: float, centre: int) -> bool:
+def _in_ball(projected: Address, shift: Address, half: float, centre: Address) -> bool:
     """Whether a ball about a point of D₈ + `half` holds the point. E₈ is D₈ and D₈ + ½, and D₈ has even sums."""
     point, moved, nearest = pointer(projected, np.float64), pointer(shift, np.float32), pointer(centre, np.float64)
     square = total = worst = 0.0
@@ -111,7 +113,7 @@ class BallLattice(Family):
         return np.where(distances > 0, 1 / (1 + np.exp(-odds)), 1.0)
 
     def table_ns(self, hashes: Array) -> Array:
-        return np.asarray(projection_ns(self.metric.dim, DIMENSION * hashes) + 130 * hashes)
+        return np.asarray(projection_ns(self.metric.dim, DIMENSION * hashes) + _ROUNDING_NS * hashes)
 
     def hash_bytes(self) -> int:
         return 4 * DIMENSION * (self.metric.dim + LATTICES)

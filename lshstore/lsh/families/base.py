@@ -11,6 +11,7 @@ from lshstore.common.packed import Array, Packed
 from lshstore.lsh.families import universal
 from lshstore.metrics.base import Metric
 from lshstore.native.threads import in_parts
+from lshstore.storage.layout import HASH_BITS
 
 GUESSED_RADII = 8  # the typical distance, where neither the metric nor a sample tells
 RADIUS_TOLERANCE = 1 + 1e-6  # a search takes in points this much farther than its radius
@@ -90,7 +91,7 @@ class Family(ABC):
 
     @abstractmethod
     def table_ns(self, hashes: Array) -> Array:
-        """About how long hashing a point for one table takes, for planning."""
+        """About how long hashing a point for one table takes on one x86 core, for planning."""
 
     @abstractmethod
     def hash_bytes(self) -> int:
@@ -131,7 +132,7 @@ class Family(ABC):
 
     @once
     def _table_numbers(self) -> Array:
-        return np.arange(self.tables, dtype=np.int64) << universal.BITS
+        return np.arange(self.tables, dtype=np.int64) << HASH_BITS
 
     def probes(self, query: bytes) -> Array:
         """Where a query looks."""

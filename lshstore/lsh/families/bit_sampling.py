@@ -8,18 +8,23 @@ from lshstore.lsh.families import universal
 from lshstore.lsh.families.base import Family
 from lshstore.native.jit import inner, kernel
 from lshstore.native.memory import Pointer, address, copy, keep, plus, pointer, times
+from lshstore.storage.layout import HASH_BITS
 
 
 @inner
 def _hash(masks: Array, coefficients: Array, words: Pointer, out: Pointer, numbered: int) -> None:
-    """A table's key is the point's words, less the bits that it did not draw: the same buckets in far fewer steps."""
+    """Write each table's bucket or, with `numbered` 1, its probe.
+
+    The key is the point's words with all but the sampled bits masked out. That parts points as the sampled bits
+    themselves would, in far fewer steps.
+    """
     count = masks.shape[1]
     for table in range(len(masks)):
         first, second = coefficients[0, count], coefficients[1, count]
         for i in range(count):
             word = np.int64(words[i] & masks[table, i])
             first, second = plus(first, times(coefficients[0, i], word)), plus(second, times(coefficients[1, i], word))
-        out[table] = universal.finish(first, second) | (table * numbered) << universal.BITS
+        out[table] = universal.finish(first, second) | (table * numbered) << HASH_BITS
 
 
 @kernel

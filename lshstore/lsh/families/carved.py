@@ -19,7 +19,7 @@ from lshstore.metrics.base import Metric
 _BALL_RADIUS = 2  # times c·r
 _POINTS_TO_CARVE = 8192
 _POINTS_TO_PLAN = 400  # of each ball
-_THINNING = 3
+_THINNING = 3  # a ball tries only every third number of axes, to keep planning short
 _REACH = 1 + 1e-5  # a radius includes its bound, to a relative 1e-6
 
 

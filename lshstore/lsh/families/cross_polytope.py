@@ -17,15 +17,17 @@ from lshstore.metrics.base import Metric
 from lshstore.native import hadamard
 from lshstore.native.jit import inner, kernel
 from lshstore.native.memory import address, copy, keep, pointer, trailing_zeros
+from lshstore.native.record import Address
 from lshstore.native.simd import LANES, below, greatest, ints, load_ints, store
 
-# Heights to weigh. Those near the points' spread tell them apart best; those far above r make p₁ as high as need be.
+# The heights of the lift (see sphere_lift.py) that the planner tries, as multiples of the points' spread and of r.
+# Those near the spread tell points apart best; those far above r make p₁ as high as need be.
 _SPREADS = (0.5, 1, 2)
 _RADII = (2, 8, 32)
 
 
 @inner
-def _largest(vector: int, axes: int, room: int) -> int:
+def _largest(vector: Address, axes: int, room: Address) -> int:
     """Twice the first of the axes with the largest magnitude, plus 1 if it is negative. `room` takes LANES int32s."""
     words = pointer(vector, np.int32)
     for axis in range(axes, LANES):

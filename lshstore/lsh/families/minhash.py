@@ -9,7 +9,7 @@ from lshstore.native.jit import kernel
 from lshstore.native.memory import address, copy, keep
 from lshstore.native.simd import LANES, ints, least, load_ints, store
 
-_TOGETHER = 2 * LANES
+_TOGETHER = 2 * LANES  # hash functions: two registers of them, so that the multiplications overlap
 
 
 @kernel

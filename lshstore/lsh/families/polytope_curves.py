@@ -17,7 +17,7 @@ ANGLE, ESTIMATE, LEAST, LEAST_WITH_SECOND = range(4)
 
 TRIALS = 20_000
 _SIGMAS = 3.5  # a bound is wrong with probability 0.0002
-_TOGETHER = 1000
+_TOGETHER = 1000  # trials in memory at a time
 _MOST_AXES = 256  # more gain little, and the simulation takes time in proportion
 _ANGLES = np.pi * np.linspace(0, 1, 129) ** 2
 

@@ -9,8 +9,7 @@ import numpy as np
 from lshstore.common.packed import Array
 from lshstore.native.jit import inline, kernel
 from lshstore.native.memory import plus, shift_right, times
-
-BITS = 40
+from lshstore.storage.layout import HASH_BITS
 
 
 def draw(rng: np.random.Generator, words: int) -> Array:
@@ -20,7 +19,7 @@ def draw(rng: np.random.Generator, words: int) -> Array:
 
 @inline
 def finish(first: int, second: int) -> int:
-    bucket: int = shift_right(first, 32) << (BITS - 32) | shift_right(second, 64 - (BITS - 32))
+    bucket: int = shift_right(first, 32) << (HASH_BITS - 32) | shift_right(second, 64 - (HASH_BITS - 32))
     return bucket
 
 
@@ -57,5 +56,5 @@ def adjacent_probes(coefficients: Array, codes: Array, alternatives: Array, tabl
             bucket = finish(
                 plus(first, times(coefficients[0, i], change)), plus(second, times(coefficients[1, i], change))
             )
-            probes[at] = table << BITS | bucket
+            probes[at] = table << HASH_BITS | bucket
     return probes

@@ -1,4 +1,4 @@
-"""python -m tools.theory --data DIR [CHECK...]: measure, draw the plots, and print each figure beside its target."""
+"""python -m tools.bench.theory --data DIR [CHECK...]: measure, draw the plots, and print each figure."""
 
 import argparse
 import sys
@@ -7,8 +7,8 @@ import time
 from pathlib import Path
 
 from tools.bench.report import Report
-from tools.theory import embedded, families, growth, probabilities, sketches, trees
-from tools.theory.lab import Lab
+from tools.bench.theory import embedded, families, growth, probabilities, sketches, trees
+from tools.bench.theory.lab import Lab
 
 _SETS = ("fashion", "orb", "sift", "text")
 CHECKS = {
@@ -28,10 +28,10 @@ CHECKS = {
 
 
 def main() -> int:
-    parser = argparse.ArgumentParser(prog="python -m tools.theory", description=__doc__)
+    parser = argparse.ArgumentParser(prog="python -m tools.bench.theory", description=__doc__)
     parser.add_argument("checks", nargs="*", metavar="CHECK", help=f"any of {', '.join(CHECKS)}; all by default")
     parser.add_argument("--data", type=Path, required=True, help="the folder that tools/bench/make_datasets.py filled")
-    parser.add_argument("--images", type=Path, default=Path(__file__).parents[2] / "docs" / "img")
+    parser.add_argument("--images", type=Path, default=Path(__file__).parents[3] / "docs" / "img")
     parser.add_argument("--out", type=Path, help="a folder to keep the figures in, as Markdown and JSON")
     arguments = parser.parse_args()
     if unknown := [name for name in arguments.checks if name not in CHECKS]:
@@ -40,7 +40,7 @@ def main() -> int:
         parser.error(f"{arguments.data} lacks {', '.join(lacking)}. Make them with tools/bench/make_datasets.py.")
     arguments.images.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory() as scratch:
-        report = Report((arguments.out or Path(scratch)) / "theory", "python -m tools.theory")
+        report = Report((arguments.out or Path(scratch)) / "theory", "python -m tools.bench.theory")
         for name in arguments.checks or CHECKS:
             start = time.process_time()
             CHECKS[name](Lab(arguments.data, arguments.images, Path(scratch), report))

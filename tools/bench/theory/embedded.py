@@ -13,9 +13,9 @@ from lshstore.index import handle_of
 from lshstore.native.jit import kernel
 from lshstore.storage.write_set import Reader
 from tools.bench.report import Target
+from tools.bench.theory.instances import moved_items
+from tools.bench.theory.lab import Lab, microseconds
 from tools.bench.timing import interleave
-from tools.theory.instances import moved_items
-from tools.theory.lab import Lab, microseconds
 
 _RANKINGS, _ITEMS, _MOVES = 100_000, 50, (3, 6)
 _SIDE = 7

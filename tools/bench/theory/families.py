@@ -7,8 +7,8 @@ import numpy as np
 from lshstore.common.packed import Array
 from tools.bench.promise import DELTA, plant, promised
 from tools.bench.report import Target
-from tools.theory.instances import CASES, clustered
-from tools.theory.lab import Lab, microseconds
+from tools.bench.theory.instances import CASES, clustered
+from tools.bench.theory.lab import Lab, microseconds
 
 _POINTS, _QUERIES, _SEEDS = 100_000, 1000, 3
 _REAL = {"cosine": ("text", 0.1), "euclidean": ("sift", 100.0), "manhattan": ("sift", 600.0)}

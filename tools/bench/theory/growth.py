@@ -7,8 +7,8 @@ import numpy as np
 
 import lshstore
 from tools.bench.report import MB, Target
-from tools.theory.instances import Space
-from tools.theory.lab import Lab
+from tools.bench.theory.instances import Space
+from tools.bench.theory.lab import Lab
 
 _SIZES = 500 * 2 ** np.arange(7)
 _QUERIES = 300

@@ -10,8 +10,7 @@ from lshstore.common.settings import checked
 from lshstore.engine.core import Engine
 from lshstore.lsh import planner
 from lshstore.lsh.families.base import GUESSED_RADII, Family
-from lshstore.lsh.families.universal import BITS
-from lshstore.storage.layout import new_stamp
+from lshstore.storage.layout import HASH_BITS, new_stamp
 
 _INSIDE = 1 - 1e-4  # so that rounding to float32 leaves a point within its distance
 _MEMBERS = 100
@@ -105,7 +104,7 @@ def share_met(family: Family, query: Any, point: Any, adjacent: bool = False) ->
     """The share of the tables in which the query's probes meet the point."""
     asked = family.metric.query(query)
     probes = np.r_[family.probes(asked), family.adjacent_probes(asked)] if adjacent else family.probes(asked)
-    filed = family.buckets(family.metric.encode([point]))[0] | np.arange(family.tables) << BITS
+    filed = family.buckets(family.metric.encode([point]))[0] | np.arange(family.tables) << HASH_BITS
     return float(np.isin(filed, probes).mean())
 
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from lshstore.lsh.families.polytope_curves import TRIALS
 from tools.bench.report import Target
-from tools.theory.instances import CASES, SPACES, share_met
-from tools.theory.lab import Lab
+from tools.bench.theory.instances import CASES, SPACES, share_met
+from tools.bench.theory.lab import Lab
 
 _RADII = np.array([0.25, 0.5, 1, 1.5, 2, 3, 4])
 _SEEDS, _TABLES = 20, 1000

@@ -9,8 +9,8 @@ import numpy as np
 from lshstore.sketches import ExhaustiveTable, SketchScan
 from tools.bench.promise import plant
 from tools.bench.report import MB
+from tools.bench.theory.lab import Lab, microseconds
 from tools.bench.timing import interleave
-from tools.theory.lab import Lab, microseconds
 
 _SIZES = (1000, 10_000, 100_000)
 _R, _EPS, _BITS = 16, 1, 24

@@ -10,13 +10,14 @@ from lshstore.common.packed import Array
 from lshstore.sketches import CutTree, GridTable, RecursiveForest
 from tools.bench.promise import DELTA, plant, promised
 from tools.bench.report import MB, Target
-from tools.theory.instances import clustered, top_norm, unit
-from tools.theory.lab import Lab, microseconds
+from tools.bench.theory.instances import clustered, top_norm, unit
+from tools.bench.theory.lab import Lab, microseconds
 
 _SIZES = 500 * 2 ** np.arange(6)
 _DIM, _C, _QUERIES, _COUNTED = 64, 2, 400, 100
 _CLUSTERS = 5
 _CUT_POINTS, _CUT_DIM = 10_000, 16
+_CUTS = ((1, 0.1, 0.5), (1, 0.3, 0.5), (1, 0.3, 0.25), (1, 0.5, 0.5), (1, 0.7, 0.5), (4, 0.3, 0.5))  # top, r, rho
 _GRID_POINTS = 1000
 
 
@@ -56,9 +57,9 @@ def cut_tree(lab: Lab) -> None:
     """Points with a spread of 1, and queries exactly r from one: under ℓ∞, in every coordinate."""
     rng = np.random.default_rng(0)
     points = rng.normal(size=(_CUT_POINTS, _CUT_DIM))
-    for top, r, rho in ((1, 0.02, 0.5), (1, 0.1, 0.25), (1, 0.1, 0.5), (1, 0.2, 0.5), (1, 0.3, 0.5), (4, 0.02, 0.5)):
+    for top, r, rho in _CUTS:
         away = rng.normal(size=(1000, _CUT_DIM))
-        away = np.sign(away) if top == 1 else away**3
+        away = np.sign(away) if top == 1 else away**5
         queries = points[:1000] + r * away / top_norm(away, top)[:, None]
         tree = CutTree(points, r, rho, top, seed=0)
         found = {i: row for i, query in enumerate(queries) if (row := tree.near(query)) is not None}
@@ -82,4 +83,4 @@ def grid_table(lab: Lab) -> None:
             break
         success = np.mean([table.near(query) is not None for table in tables for query in queries])
         notes = f"{np.mean([table.nbytes for table in tables]) / MB:.3g} MB"
-        lab.report.figure(f"GridTable, target_dim = {target_dim}: success", success, notes=notes)
+        lab.report.figure(f"GridTable, target_dim = {target_dim}: success", float(success), notes=notes)
