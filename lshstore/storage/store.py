@@ -1,7 +1,6 @@
 """An open index folder: transactions on it, shared by all of one process's handles, threads and tasks.
 
-Ctrl-C may strike at any call. So each `finally` here takes its steps one to a `try`, with no call before the step.
-system/locks.py says what each lock is for.
+shared_map.py says how a `finally` here withstands Ctrl-C, and system/locks.py what each lock is for.
 """
 
 import os
@@ -22,7 +21,7 @@ from lshstore.storage.file import MappedFile
 from lshstore.storage.shared_map import STALE, SharedMap, snapshot_of
 from lshstore.storage.snapshot import Snapshot
 from lshstore.storage.spill import Spill
-from lshstore.storage.system.failures import translating
+from lshstore.storage.system.failures import UNSYNCED, translating
 from lshstore.storage.system.folders import full_sync_command
 from lshstore.storage.system.interrupts import guarded
 from lshstore.storage.system.locks import stranger_error
@@ -78,7 +77,7 @@ class Store(SharedMap):
     def _start(self) -> None:
         super()._start()
         self._writer = 0  # the thread that has the writer's lock
-        self._txn: Any = None  # nothing is put in it before the commit
+        self._txn: Any = None  # LMDB's write transaction. It stays empty until the commit, which fills it.
         self._unsynced = False
         self.transactions: dict[int, Transaction] = {}  # at most one, under its thread
 
@@ -108,13 +107,13 @@ class Store(SharedMap):
     def flush(self) -> None:
         """Put on disk what was committed without waiting for it."""
         if (file := self._mapped) and self._unsynced:
-            with translating(self.folder, "The last writes are made, but may not survive a power cut."):
+            with translating(self.folder, UNSYNCED):
                 file.env.sync(True)
                 file.locks.sync_name()
             self._unsynced = False
 
     def write_set(self, handle: object) -> WriteSet | None:
-        """That of the handle's open transaction, if the running code is inside it."""
+        """The write set of the handle's open transaction, if the running code is inside it."""
         found = self.transactions.get(get_ident())
         return found.writes if found and found.handle is handle and found.blocks[0] in _inside.get() else None
 
@@ -136,12 +135,12 @@ class Store(SharedMap):
                     self._locked = file.locks
                     if file is self._mapped:  # otherwise a reader has moved on to a new file, and may have closed this
                         with file.locks.writing(self.folder):
-                            if not file.replaced():  # as it is if this writer has waited for a `compact`
+                            if not file.replaced():  # otherwise this writer has waited for a `compact`
                                 self._prepare(file, sync)
                                 yield
                                 return
             finally:
-                if pins is self._pins:  # after a fork, they are the child's own
+                if pins is self._pins:  # otherwise this is a forked child, whose state is new
                     self._writer, self._locked = 0, None
                     if self._retired:
                         self._close_retired()

@@ -178,6 +178,7 @@ class Specimen:
             lambda: list(index.query(probe, where={"text": "x"}, among=self._doomed)),
             lambda: [list(hits) for hits in index.query_many(self.probes[:12], threads=1)],
             lambda: list(index.within(probe, radius)),
+            lambda: index.evaluate(self.probes[:2]),
             lambda: index.near(probe),
             lambda: index.nearest(probe),
             lambda: index.insert_many(self.probes, [f"new {i}" for i in range(16)], [{"group": 1}] * 16),

@@ -138,6 +138,8 @@ class Disk:
                 yield call
 
     def _apply(self, call: Call) -> bool:
+        if call.name in strace.COPIES:
+            return self._copy(*((call.on(1), call.on(0)) if call.name == "sendfile" else (call.on(0), call.on(2))))
         name, paths = call.name, call.paths
         node = self._find(paths[0])
         if name == "lseek":
@@ -162,6 +164,15 @@ class Disk:
         elif isinstance(node, _File):
             node.pending.append(self._write(call))
         return bool(node or self._find(paths[-1]))
+
+    def _copy(self, source: Call, target: Call) -> bool:
+        old, new = self._find(source.paths[0]), self._find(target.paths[0])
+        if not (isinstance(old, _File) and isinstance(new, _File)):
+            return False
+        start = self._offsets[target.descriptor]  # a file is copied from its beginning, so both are at one offset
+        new.pending.append(_Write(start, _applied(old.safe, old.pending)[start : start + target.result]))
+        self._offsets[target.descriptor] += target.result
+        return True
 
     def _write(self, call: Call) -> _Write:
         if call.name == "ftruncate":

@@ -5,6 +5,7 @@ from pathlib import Path
 from random import Random
 
 import lshstore
+from lshstore.storage.system.failures import UNSYNCED
 from tools.durability import model, power_cuts, scenarios, strace
 from tools.durability.children import in_child
 from tools.durability.disk import Disk
@@ -12,7 +13,7 @@ from tools.durability.model import Tally
 from tools.durability.scenarios import SCENARIOS, Script
 from tools.durability.strace import Call, Fault
 
-_FAILING = (*strace.WRITES, *strace.SYNCS, *strace.RENAMES, *strace.RESIZES, *strace.MKDIRS)
+_FAILING = (*strace.WRITES, *strace.COPIES, *strace.SYNCS, *strace.RENAMES, *strace.RESIZES, *strace.MKDIRS)
 
 
 def faults_of(calls: list[Call]) -> list[Fault]:
@@ -32,9 +33,12 @@ def endure(script: Script, fault: Fault) -> str | None:
         for step in script.steps:
             try:
                 step.run()
-            except lshstore.StorageError:
+            except lshstore.StorageError as error:
                 recorder.stop()
                 found = scenarios.observe(script.root)
+                if UNSYNCED in str(error):
+                    assert found == step.worlds[-1], f"{step.name} said it was made: {scenarios.summary(found)}"
+                    return "StorageError, which says that the write is made but not synced"
                 assert found in step.worlds[:-1], f"{step.name} failed, but left {scenarios.summary(found)}"
                 step.run()
                 assert scenarios.observe(script.root) == step.worlds[-1], f"{step.name} went wrong the second time"

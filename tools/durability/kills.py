@@ -19,7 +19,7 @@ from tools.durability import model
 from tools.durability.children import SignalError, die_after, in_child
 from tools.durability.model import Model, Tally, Write
 
-ACTIONS = ("insert", "replace", "delete", "split", "transaction", "rebuild", "compact", "build")
+ACTIONS = ("insert", "replace", "delete", "split", "transaction", "spill", "rebuild", "compact", "build")
 _ADAPTIVE_SHARE = 40  # one kill in this many, since each takes twenty times as long
 _TICK = 0.004  # seconds. A timer on CPU time strikes only at the system's next tick.
 

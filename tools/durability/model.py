@@ -87,6 +87,9 @@ class Write(NamedTuple):
             index.compact()
         elif self.action == "delete":
             index.delete_many(self.removed)
+        elif self.action == "spill":  # as a transaction that outgrows memory
+            with mock.patch("lshstore.storage.spill.LEAST_BYTES", 0):
+                self._replace(action="transaction").perform(index)
         elif self.action == "transaction":
             with index.transaction():
                 index.delete_many(self.removed)
@@ -125,7 +128,7 @@ class Writes:
             return Write(action, self._some(model, max(10, len(model) - self._size)), {})
         if action == "replace":
             return Write(action, [], self._items(self._some(model, 10)))
-        if action == "transaction":
+        if action in ("transaction", "spill"):
             return Write(action, self._some(model, 4), self.new_items(4))
         # A crowd splits a cell or several slots. A large add has the tables made anew.
         count = {"single": 1, "insert": 10, "split": 80, "large add": 5000}.get(action, 0)

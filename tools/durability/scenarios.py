@@ -149,6 +149,7 @@ SCENARIOS = {
     "build": ("nothing", "build", "single"),
     "writes": ("hashed", "single", "insert", "delete", "replace", "split", "transaction"),
     "large-add": ("hashed", "large add"),
+    "spill": ("hashed", "spill", "single"),
     "rebuild": ("hashed", "rebuild", "single"),
     "compact": ("hashed", "delete", "compact", "single"),
     "backup": ("hashed", "single", "backup"),

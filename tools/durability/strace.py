@@ -14,9 +14,10 @@ RENAMES = ("rename", "renameat", "renameat2")
 RESIZES = ("ftruncate", "fallocate")
 MKDIRS = ("mkdir", "mkdirat")
 REMOVALS = ("unlink", "unlinkat", "rmdir")
+COPIES = ("copy_file_range", "sendfile")
 MARK = "mark"
 
-_TRACED = (*WRITES, *SYNCS, *RENAMES, *RESIZES, *MKDIRS, *REMOVALS, "openat", "lseek")
+_TRACED = (*WRITES, *SYNCS, *RENAMES, *RESIZES, *MKDIRS, *REMOVALS, *COPIES, "openat", "lseek")
 _LINE = re.compile(r"(\d+) +(\w+)\((.*)\) += (-?\d+)(.*)")
 _PR_SET_PTRACER, _ANY = 0x59616D61, ctypes.c_ulong(-1)
 
@@ -46,6 +47,10 @@ class Call(NamedTuple):
             elif text.startswith('"'):
                 named.append(os.path.abspath(os.path.join(opened, os.fsdecode(_decoded(text.strip('"'))))))
         return named or [opened]
+
+    def on(self, argument: int) -> "Call":
+        """As a call on only one of its descriptors."""
+        return self._replace(arguments=[self.arguments[argument]])
 
 
 def _decoded(text: str) -> bytes:

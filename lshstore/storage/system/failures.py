@@ -11,6 +11,7 @@ import lmdb
 from lshstore.errors import CorruptIndexError, IndexBusyError, LSHStoreError, StorageError
 
 _UNCHANGED = "Nothing was changed."
+UNSYNCED = "The change is made, but may not survive a power cut."
 _DAMAGE = (
     lmdb.BadDbiError,
     lmdb.BadTxnError,

@@ -16,6 +16,7 @@ import numpy as np
 from lshstore.common.packed import Array
 from lshstore.errors import IndexExistsError
 from lshstore.storage.layout import DATA_FILE
+from lshstore.storage.system import disk_room
 from lshstore.storage.system.failures import translating
 from lshstore.storage.system.interrupts import guarded
 
@@ -131,7 +132,9 @@ def scratch(folder: Path, shape: tuple[int, ...], dtype: Any) -> Array:
     size = math.prod(shape) * np.dtype(dtype).itemsize
     if size <= _SMALL_SCRATCH:
         return np.empty(shape, dtype)
-    with translating(folder), tempfile.TemporaryFile(dir=folder if os.access(folder, os.W_OK) else None) as file:
+    place = folder if os.access(folder, os.W_OK) else Path(tempfile.gettempdir())
+    disk_room.require(place, size, "A scratch file")
+    with translating(folder), tempfile.TemporaryFile(dir=place) as file:
         if hasattr(os, "posix_fallocate"):  # or a full disk would be SIGBUS
             os.posix_fallocate(file.fileno(), 0, size)
         return np.asarray(np.memmap(file, dtype, "r+", shape=shape))

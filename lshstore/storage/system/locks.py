@@ -27,7 +27,7 @@ from pathlib import Path
 from lshstore.errors import IndexBusyError, IndexNotFoundError
 from lshstore.storage.layout import DATA_FILE
 from lshstore.storage.system import byte_locks, lock_file
-from lshstore.storage.system.failures import translating
+from lshstore.storage.system.failures import UNSYNCED, translating
 from lshstore.storage.system.folders import is_at, sync, sync_descriptor
 from lshstore.storage.system.interrupts import guarded
 from lshstore.storage.system.lock_file import LockFile
@@ -142,7 +142,8 @@ class Locks:
             os.replace(stage / DATA_FILE, folder / DATA_FILE)
             with suppress(OSError):  # whoever opens the index next then removes the old one
                 os.replace(stage / lock_file.NAME, folder / lock_file.NAME)
-        sync_descriptor(self._folder)
+        with translating(folder, UNSYNCED):  # others may be using the new file already, so it has to stay
+            sync_descriptor(self._folder)
 
 
 def moved_error(folder: Path) -> IndexNotFoundError:
