@@ -9,34 +9,19 @@ import shlex
 import sys
 import tempfile
 import time
+from importlib import import_module
 from pathlib import Path
+from pkgutil import iter_modules
 
-from tools.bench import cases
+from tools.bench import cases, suites
 from tools.bench.options import Options
 from tools.bench.report import Report
-from tools.bench.suites import (
-    disk,
-    duplicates,
-    exact,
-    families,
-    filters,
-    huge,
-    radius,
-    recall,
-    scale,
-    startup,
-    topk,
-    writes,
-)
 from tools.bench.timing import BUILD_THREADS
 from tools.bench.vectors import METRICS
 
-SUITES = {
-    module.__name__.rpartition(".")[2]: module
-    for module in (radius, families, topk, recall, exact, writes, filters, duplicates, disk, scale, huge, startup)
-}
+SUITES = {found.name: import_module(f"{suites.__name__}.{found.name}") for found in iter_modules(suites.__path__)}
 DOCS = Path(__file__).parents[2] / "docs"
-TAKE_SETS = ("families", "topk", "recall", "writes", "filters")
+TAKE_SETS = ("topk", "recall", "writes", "filters")
 
 
 def positive(text: str) -> int:
@@ -62,7 +47,7 @@ def parse() -> argparse.Namespace:
     add("--publish", action="store_true", help="also write the tables into their marked place under docs/")
     add("--limit", type=positive, metavar="N", help="use the first N points of a set, for a quick trial")
     add("--rounds", type=positive, default=5, metavar="N", help="timed turns of each side (default: 5)")
-    add("--seeds", type=positive, default=3, metavar="N", help="radius, families: indexes built (default: 3)")
+    add("--seeds", type=positive, default=3, metavar="N", help="radius: indexes built (default: 3)")
     add("--out", type=Path, default=Path("build/bench"), metavar="DIR", help="for results (default: build/bench)")
     add("--scratch", type=Path, metavar="DIR", help="a folder on the disk to measure (default: the temporary folder)")
     arguments = parser.parse_args()
