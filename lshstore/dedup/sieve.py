@@ -28,6 +28,7 @@ from lshstore.engine.search import bound_for
 from lshstore.errors import StorageError
 from lshstore.lsh import planner
 from lshstore.lsh.families.base import Family
+from lshstore.metrics.jaccard import Jaccard
 from lshstore.native.threads import in_parts
 from lshstore.storage.layout import new_stamp
 
@@ -73,7 +74,8 @@ class Sieve:
             self.engine = Engine(replace(self.engine.settings, dim=write.dim_of(self.engine, points)), new_stamp())
 
     def prepare(self, block: Any, labels: list[Any] | None) -> Rows:
-        points, family = self.engine.metric.encode(block), self._family
+        metric, family = self.engine.metric, self._family
+        points = metric.encode_unstored(block) if isinstance(metric, Jaccard) else metric.encode(block)
         names = Packed.of_strings([payloads.pack(label) for label in labels] if labels else [b""] * points.size)
         with self._appending:
             start = self._spool.tell()

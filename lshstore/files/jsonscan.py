@@ -10,6 +10,7 @@ from lshstore.files.text import count_lines
 
 _BLANKS = re.compile(r"[ \t\r\n\ufeff\x1e]*")  # joined files repeat their byte-order mark; RFC 7464 adds a separator
 _LINE_END = re.compile("[\r\n]")
+_LONGEST_QUICK_LINE = 1 << 16  # or many values on one line would each search all of it
 _DECODER = json.JSONDecoder()
 
 
@@ -35,6 +36,7 @@ class Scanner:
         """Values that follow one another, as in JSON Lines. For a line that is not JSON, the value is the error."""
         while self._peek():
             try:
+                yield from self._whole_lines()
                 yield self._value()
             except BadRow as error:
                 line, start = self._line, self.position
@@ -42,6 +44,21 @@ class Scanner:
                     pass
                 self._advance(end.start() if end else len(self._text))
                 yield Value(error, line, start, self.position)
+
+    def _whole_lines(self) -> Iterator[Value]:
+        """The usual case, in a third of the time: objects that fill a line each, and have another right after them."""
+        text, offset = self._text, self._offset
+        while (end := text.find("\n", start := self._at, start + _LONGEST_QUICK_LINE)) > 0 and text[
+            end + 1 : end + 2
+        ] == "{":
+            try:
+                value, stop = _DECODER.raw_decode(text, start)
+            except (RecursionError, ValueError):
+                return
+            if stop != end - (text[end - 1] == "\r"):
+                return
+            yield Value(value, self._line, offset + start, offset + stop)
+            self._at, self._line = end + 1, self._line + 1
 
     def members(self) -> Iterator[Value]:
         """The members of the array that is the whole text."""

@@ -7,6 +7,8 @@ from collections.abc import Iterable, Iterator
 from itertools import chain
 from typing import IO
 
+import numpy as np
+
 from lshstore.errors import InvalidInputError
 from lshstore.files import encodings
 from lshstore.files.reader import Reading, shown
@@ -62,7 +64,9 @@ class Text:
                 raise self._undecodable(error, line) from None
             if not data:
                 return
-            line += count_lines(chunk)
+            # NumPy counts many times as fast as `str.count` does.
+            feeds = np.count_nonzero(np.frombuffer(data, np.uint8) == ord("\n")) * (self.encoding in (None, "utf-8"))
+            line += int(feeds) or count_lines(chunk)
             yield chunk
             data = self._source.read()
 

@@ -14,7 +14,7 @@ from lshstore.common.payloads import TEXT_ERRORS
 from lshstore.common.settings import Settings
 from lshstore.errors import bad_row
 from lshstore.metrics import members as m
-from lshstore.metrics.base import Block, Metric, each
+from lshstore.metrics.base import Block, Metric, Parameters, Point, Prepared, each
 from lshstore.metrics.members import hash_members
 from lshstore.native.jit import inline, inner, kernel
 from lshstore.native.memory import Pointer, address, copy, keep, leading_zeros, pointer, read, write
@@ -26,6 +26,8 @@ _MEMBER = struct.Struct("<BI")
 _HEADERS = [_MEMBER.pack(kind, 0) for kind in (m.PLAIN, m.TWO_FORMS, m.SET)]
 _SPACE = re.compile(r"\s+")
 _OTHER_SPACE = re.compile(r"[\x85\xa0\u1680\u2000-\u200a\u2028\u2029\u202f\u205f\u3000]")  # \s beyond ASCII
+_ASCII = bytes(range(128))
+_LONG_TEXT = 512  # characters. A shorter one is cheap to count, and its count rules out many pairs unmeasured.
 _TOO_LARGE = f"is over the limit of {MAX_POINT_BYTES >> 20} MiB for one text or set"
 
 
@@ -61,31 +63,46 @@ def _fill(query: Pointer, hashes: Array, slots: int) -> int:
 
 
 @inline
-def _stated_size(point: int, size: int) -> int:
+def _stated_size(point: Point, size: int) -> int:
+    """0 if the members have not been counted."""
     return min(read(point + m.COUNT, np.uint32), size) if size > m.HEADER else 0
 
 
-def _prepare(parameters: int, point: int, size: int, out: int) -> float:
-    slots = _table_slots(_stated_size(point, size))
+@inner
+def _distinct(hashes: Array) -> int:
+    table = np.empty(_TABLE + 2 * _table_slots(len(hashes)), np.int64)
+    count = _fill(pointer(address(table), np.int64), hashes, _table_slots(len(hashes)))
+    keep(table)
+    return count
+
+
+def _prepare(parameters: Parameters, point: Point, size: int, out: Prepared) -> float:
+    slots = _table_slots(_stated_size(point, size) or size)
     if out:
         copy(out, parameters, 8 * _SIZE)
         _fill(pointer(out, np.int64), hash_members(parameters, point, size), slots)
     return 8.0 * (_TABLE + 2 * slots)
 
 
-def _jaccard(prepared: int, point: int, size: int, bound: float) -> float:
+def _jaccard(prepared: Prepared, point: Point, size: int, bound: float) -> float:
     query = pointer(prepared, np.int64)
     ours, theirs = query[_SIZE], _stated_size(point, size)
     least: float = abs(ours - theirs) / max(ours, theirs)
-    if least > bound:
+    if theirs and least > bound:
         return least
+    hashes = hash_members(prepared, point, size)
     visit = query[_VISIT] = query[_VISIT] + 1
     shared = 0
-    for member in hash_members(prepared, point, size):
+    for member in hashes:
         place = _place_of(query, member)
         last = query[place + 1]
         shared += (last != 0) & (last != visit)
         query[place + 1] = visit if last else 0
+    if not theirs:
+        least = (ours - shared) / ours
+        if least > bound:
+            return least
+        theirs = _distinct(hashes)
     distance: float = (ours + theirs - 2 * shared) / (ours + theirs - shared)
     return distance
 
@@ -98,9 +115,7 @@ def _count_members(parameters: int, data: Array, offsets: Array) -> int:
         hashes = hash_members(parameters, point, offsets[i + 1] - offsets[i])
         if not len(hashes):
             return i
-        table = np.empty(_TABLE + 2 * _table_slots(len(hashes)), np.int64)
-        write(point + m.COUNT, np.uint32, _fill(pointer(address(table), np.int64), hashes, _table_slots(len(hashes))))
-        keep(table)
+        write(point + m.COUNT, np.uint32, _distinct(hashes))
     return -1
 
 
@@ -115,10 +130,20 @@ def _all_members(parameters: int, data: Array, offsets: Array) -> tuple[Array, A
     return hashes, ends
 
 
+def _has_only_plain_accents(text: str, raw: bytes) -> bool:
+    """A quick test for a text that is mostly ASCII: whether its other characters are all in their normal form."""
+    if len(raw) - len(text) > len(text) // 4:
+        return False
+    others = raw.translate(None, _ASCII).decode(errors=TEXT_ERRORS)
+    if any(map(unicodedata.combining, others)):  # it may join the ASCII letter before it
+        return False
+    return others == unicodedata.normalize("NFC", others.lower()) and not _OTHER_SPACE.search(others)
+
+
 def _text_record(text: str) -> bytes:
     if len(text) > MAX_POINT_BYTES or len(raw := text.encode(errors=TEXT_ERRORS)) > MAX_POINT_BYTES:
         raise ValueError(_TOO_LARGE)
-    if not text.isascii():
+    if not text.isascii() and not _has_only_plain_accents(text, raw):
         lowered = unicodedata.normalize("NFC", text.lower())
         if lowered.encode(errors=TEXT_ERRORS) != raw.lower() or _OTHER_SPACE.search(lowered):  # beyond the kernels
             normal = _SPACE.sub(" ", lowered).encode(errors=TEXT_ERRORS)
@@ -180,6 +205,13 @@ class Jaccard(Metric):
         if (empty := _count_members(self._address, *points)) >= 0:
             raise bad_row(first + empty, "is empty, so its similarity to anything is undefined")
         return points
+
+    def encode_unstored(self, block: Block) -> Packed:
+        """For points that are seldom measured. Counting a long text's members costs as much as hashing it."""
+        texts = all(isinstance(point, str) and point and not point.isspace() for point in block)
+        if texts and sum(map(len, block)) >= _LONG_TEXT * len(block):
+            return each(_text_record, block, 0)
+        return self.encode(block)
 
     def decode(self, point: bytes) -> str | set[str | bytes | int]:
         body = point[m.HEADER :]

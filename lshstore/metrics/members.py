@@ -1,6 +1,6 @@
 """The stored form of a set or a text, and its members as 64-bit hashes.
 
-A record is a kind (1 byte), the number of distinct members (4), and then:
+A record is a kind (1 byte), the number of distinct members (4; 0 if not counted, never in an index), and then:
     PLAIN     the text in UTF-8. Lower-casing ASCII and joining ASCII white space gives its normal form.
     TWO_FORMS the text's length (4), the text, and its normal form.
     SET       for each member, in sorted order: its type (1), its length (4), and its bytes.

@@ -1,10 +1,14 @@
+import itertools
 import random
+import unicodedata
 
 import numpy as np
 import pytest
 from scipy import sparse
 
 from lshstore import InvalidInputError
+from lshstore.common.settings import checked
+from lshstore.metrics.jaccard import Jaccard
 from tests import brute
 
 SCRIPTS = {
@@ -118,3 +122,14 @@ def test_bad_points_are_refused_by_row(make_index, point, cause):
     with pytest.raises(InvalidInputError, match=f"The query .*{cause}"):
         index.within(point)
     assert len(index) == 0
+
+
+@pytest.mark.parametrize("odd", ["é’", "É", "e\u0301", "\u00a0", "\u212b", "\u1100\u1161", "=\u0338", "ǅ", "\udce9"])
+def test_long_texts_measure_the_same_counted_or_not_whatever_their_accents(odd):
+    metric = Jaccard(checked(metric="jaccard"))
+    texts = [f"{odd} ".join(f"Word number {n}" for n in range(start, start + 60)) for start in (0, 5, 50)]
+    normal = [" ".join(unicodedata.normalize("NFC", text.lower()).split()) for text in texts]
+    sets = [{text[at : at + 5] for at in range(len(text) - 4)} for text in normal]
+    expected = [1 - len(a & b) / len(a | b) for a, b in itertools.combinations(sets, 2)]
+    for encode in (metric.encode, metric.encode_unstored):
+        assert metric.all_distances(encode(texts)).tolist() == pytest.approx(expected)

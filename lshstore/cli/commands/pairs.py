@@ -53,13 +53,13 @@ def pairs(index_path: str, radius: float | None, clusters: bool, exact: bool, fo
             results.write(form, ("cluster", "id", *["payload"] * labelled), members)
 
 
-def _payloads(index: lshstore.Index, ids: list[Any]) -> list[Any]:
+def _payloads(index: "lshstore.Index", ids: list[Any]) -> list[Any]:
     """None for a point that has been deleted since it was found."""
     held = {item.id: item.payload for item in index.get_many(set(ids), missing_ok=True)}
     return list(map(held.get, ids))
 
 
-def _with_payloads(index: lshstore.Index, found: Iterator[tuple[Any, Any, float]]) -> Iterator[tuple[Any, ...]]:
+def _with_payloads(index: "lshstore.Index", found: Iterator[tuple[Any, Any, float]]) -> Iterator[tuple[Any, ...]]:
     while some := list(islice(found, _PAIRS_AT_ONCE)):
         payloads = _payloads(index, [id for pair in some for id in pair[:2]])
         yield from ((*pair, *payloads[2 * at : 2 * at + 2]) for at, pair in enumerate(some))
