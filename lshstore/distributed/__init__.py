@@ -13,8 +13,8 @@ except ImportError as error:
         'pip install "dask[array,dataframe,distributed]"'
     ) from error
 
+from lshstore.distributed.api import create, open
 from lshstore.distributed.errors import ShardError
 from lshstore.distributed.index import ShardedIndex
-from lshstore.distributed.opening import create, open
 
 __all__ = ["ShardError", "ShardedIndex", "create", "open"]

@@ -12,10 +12,10 @@ from lshstore.common.limits import MAX_K
 from lshstore.common.packed import Array
 from lshstore.common.payloads import Id, plain_id, plain_ids
 from lshstore.common.settings import Settings
-from lshstore.distributed import inspecting, listing, loading, placing, searching, serving
-from lshstore.distributed.merging import merged_replies, reply_of
-from lshstore.distributed.routing import Arguments, Router, on_all_workers
-from lshstore.distributed.writing import Writer
+from lshstore.distributed import health, items, partitions, placement, searches, worker
+from lshstore.distributed.merge import merged_replies, reply_of
+from lshstore.distributed.router import Arguments, Router, on_all_workers
+from lshstore.distributed.writer import Writer
 from lshstore.engine import search
 from lshstore.engine.answers import as_arrays
 from lshstore.engine.arguments import BY_NAME, Among, Scope, Where, batch_of, effort_of, page_of, scope_of
@@ -51,7 +51,7 @@ class ShardedIndex:
         """Have the workers let go of the shards. The client stays open. Closing twice does no harm."""
         with suppress(ClosedError):
             router, self._closed = self._router, True
-            on_all_workers(router.node, serving.release, router.layout.path)
+            on_all_workers(router.node, worker.release, router.layout.path)
 
     def __enter__(self) -> Self:
         return self
@@ -71,7 +71,7 @@ class ShardedIndex:
         `ids` and `payloads` may be Dask collections too, and a data frame's `ids` the name of a column.
         """
         if dask.is_dask_collection(points):
-            return loading.load(self._writable(), points, ids, payloads, replace)
+            return partitions.load(self._writable(), points, ids, payloads, replace)
         client = self._router.node
         ids, payloads = (client.compute(x, sync=True) if dask.is_dask_collection(x) else x for x in (ids, payloads))
         return self._writable().insert(points, ids, payloads, replace)
@@ -95,7 +95,7 @@ class ShardedIndex:
         self._writable().call(Index.update_payload, self._at_shard_of(id, plain))
 
     def _at_shard_of(self, id: Id, *arguments: Any) -> Arguments:
-        [(number, own)] = placing.split(plain_ids([id]), self._router.layout.shards).items()
+        [(number, own)] = placement.split(plain_ids([id]), self._router.layout.shards).items()
         return {number: (*own, *arguments)}
 
     def get(self, id: Id) -> Item:
@@ -105,48 +105,48 @@ class ShardedIndex:
     def get_many(self, ids: Iterable[Id], *, missing_ok: bool = False) -> list[Item]:
         """`get` for each id. An unknown id is an error, or with `missing_ok` is left out."""
         wanted, router = plain_ids(ids), self._router
-        parts = placing.split(wanted, router.layout.shards)
+        parts = placement.split(wanted, router.layout.shards)
         asked: Arguments = {
             number: (Index.get_many, (own,), {"missing_ok": missing_ok}) for number, own in parts.items()
         }
-        found = {item.id: item for items in router.ask(searching.method, asked).values() for item in items}
+        found = {item.id: item for items in router.ask(searches.method, asked).values() for item in items}
         return [found[id] for id in wanted if id in found]
 
     def __len__(self) -> int:
-        return sum(self._router.ask_all(searching.method, len, (), {}))
+        return sum(self._router.ask_all(searches.method, len, (), {}))
 
     def __contains__(self, id: object) -> bool:
         try:
-            [number] = placing.split([id := plain_id(id)], self._router.layout.shards)
+            [number] = placement.split([id := plain_id(id)], self._router.layout.shards)
         except ValueError:
             return False
-        return bool(self._router.ask(searching.method, {number: (Index.__contains__, (id,), {})})[number])
+        return bool(self._router.ask(searches.method, {number: (Index.__contains__, (id,), {})})[number])
 
     def count(self, where: Where = None) -> int:
         """How many points match."""
-        return sum(self._router.ask_all(searching.method, Index.count, (where,), {}))
+        return sum(self._router.ask_all(searches.method, Index.count, (where,), {}))
 
     def items(self, where: Where = None, *, offset: int = 0, limit: int | None = None) -> Iterator[Item]:
         """The points that match, shard by shard. There is no snapshot: what is written meanwhile may be seen or not."""
         if where is not None:
             filters.parse(where)
-        return listing.items(self._router, where, *page_of(offset, limit))
+        return items.items(self._router, where, *page_of(offset, limit))
 
     def _scopes(self, scope: Scope) -> dict[int, Scope]:
         """For each shard, which gets only its own ids."""
         count = self._router.layout.shards
         if scope.where is not None:
             filters.parse(scope.where)
-        among, exclude = placing.split(scope.among or [], count), placing.split(scope.exclude, count)
+        among, exclude = placement.split(scope.among or [], count), placement.split(scope.exclude, count)
         return {
             n: scope._replace(among=None if scope.among is None else among.get(n, []), exclude=exclude.get(n, []))
             for n in range(count)
         }
 
     def _search(self, call: Callable[..., Any], point: Any, scope: Scope, *arguments: Any) -> Iterable[Any]:
-        sent = searching.sendable(point), *arguments
+        sent = searches.sendable(point), *arguments
         asked = {number: (call, *sent, own) for number, own in self._scopes(scope).items()}
-        return self._router.ask(searching.on_engine, asked).values()
+        return self._router.ask(searches.on_engine, asked).values()
 
     def query(
         self,
@@ -186,18 +186,18 @@ class ShardedIndex:
         """`query` for each point, in one round trip. `threads` is for each shard; by default, they share a worker's."""
         effort = effort_of(k, recall, exact)
         batch = batch_of(queries, effort, threads, points, where=where, among=among, exclude=exclude)
-        queries = searching.gathered(batch.queries)
+        queries = searches.gathered(batch.queries)
         if self._writer.engine.settings.dtype:
-            queries = searching.narrowed(queries)
+            queries = searches.narrowed(queries)
         asked = {n: (batch._replace(queries=queries, scope=own),) for n, own in self._scopes(batch.scope).items()}
-        return merged_replies(list(self._router.ask(searching.top_many, asked).values()), len(queries), batch.k)
+        return merged_replies(list(self._router.ask(searches.top_many, asked).values()), len(queries), batch.k)
 
     def query_arrays(self, queries: Any = BY_NAME, /, k: int = 10, **options: Any) -> tuple[Array, ...]:
         """`query_many` as `(distances, ids)`, with a row for each query. It takes the same options."""
         if answers := self.query_many(queries, k, **options):
             return as_arrays(answers)
         options |= {"points": False} if queries is BY_NAME else {}  # with no query, only the shards know the shape
-        each = self._router.ask_all(searching.method, Index.query_arrays, ([], k), options)
+        each = self._router.ask_all(searches.method, Index.query_arrays, ([], k), options)
         return tuple(np.concatenate(arrays, axis=1)[:, :k] for arrays in zip(*each, strict=True))
 
     def evaluate(self, queries: Any, k: int = 10, *, recall: float = 0.9, where: Where = None) -> Evaluation:
@@ -223,29 +223,29 @@ class ShardedIndex:
 
     def nearest(self, point: Any) -> Hit | None:
         """On a ladder: the nearest of the shards' answers to `Index.nearest`, with its promise."""
-        return _nearest(self._router.ask_all(searching.method, Index.nearest, (searching.sendable(point),), {}))
+        return _nearest(self._router.ask_all(searches.method, Index.nearest, (searches.sendable(point),), {}))
 
     def pairs(self, radius: float | None = None, *, exact: bool = False) -> Iterator[tuple[Id, Id, float]]:
         """Iterate `(id, id, distance)` for the pairs within `radius`, across shards too, each once.
 
         All are found before the first is given, so the loop's body may write.
         """
-        return iter(searching.pairs(self._router, radius, exact))
+        return iter(searches.pairs(self._router, radius, exact))
 
     def stats(self) -> dict[str, Any]:
         """`Index.stats` in total, with the number of `shards`, and `by_shard`: each one's, its `worker` and `path`."""
-        return inspecting.stats(self._router)
+        return health.stats(self._router)
 
     def check(self) -> list[str]:
         """Verify every shard, and that they fit together. Returns the problems found: a missing shard is one."""
-        return inspecting.problems(self._router)
+        return health.problems(self._router)
 
     def compact(self) -> None:
         """Repack every shard. No other call may be using them, and no other program may have them open."""
         writer = self._writable()
         writer.agree("")
-        on_all_workers(writer.router.node, serving.release, writer.router.layout.path)
-        writer.router.ask_all(searching.method, Index.compact, (), {}, slow=True)
+        on_all_workers(writer.router.node, worker.release, writer.router.layout.path)
+        writer.router.ask_all(searches.method, Index.compact, (), {}, slow=True)
 
 
 def _best(answers: Iterable[Hits], k: int) -> Hits:

@@ -11,8 +11,8 @@ from weakref import WeakKeyDictionary
 
 from lshstore.common import registry
 from lshstore.common.settings import Settings
-from lshstore.distributed.routing import Router
-from lshstore.distributed.serving import Shard
+from lshstore.distributed.router import Router
+from lshstore.distributed.worker import Shard
 from lshstore.engine.core import Engine, configure, sealed
 from lshstore.engine.reindex import arrange
 from lshstore.errors import InvalidInputError

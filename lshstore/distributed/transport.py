@@ -16,7 +16,7 @@ from distributed.protocol import to_serialize
 from distributed.utils import sync
 
 from lshstore.distributed.errors import Missing
-from lshstore.distributed.serving import serve_lshstore
+from lshstore.distributed.worker import serve_lshstore
 from lshstore.errors import ClosedError, InvalidInputError
 
 Call = tuple[Callable[..., Any], tuple[Any, ...]]  # it is run as function(worker, *arguments)

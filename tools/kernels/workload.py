@@ -161,10 +161,10 @@ def use_sketches() -> None:
 
 def use_shards(path: Path) -> None:
     """The one step of a sharded index that is not a call of `Index`. A cluster would take long to start."""
-    from lshstore.distributed import merging  # here, so that the rest can be used without Dask
+    from lshstore.distributed import merge  # here, so that the rest can be used without Dask
 
     with lshstore.open(path) as index:
-        merging.merged_replies([merging.reply_of([index.query(index.get(0).point)])] * 2, 1, 3)
+        merge.merged_replies([merge.reply_of([index.query(index.get(0).point)])] * 2, 1, 3)
 
 
 COMMAND_LINES = """

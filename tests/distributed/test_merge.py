@@ -2,7 +2,7 @@ import msgpack
 import pytest
 
 from lshstore import Hit, Hits
-from lshstore.distributed.merging import merged
+from lshstore.distributed.merge import merged
 from lshstore.results import joined
 
 # Every kind of value that msgpack has, at each size of its header.

@@ -3,8 +3,8 @@
 from collections.abc import Iterator
 from itertools import islice
 
-from lshstore.distributed.routing import Router
-from lshstore.distributed.searching import on_engine
+from lshstore.distributed.router import Router
+from lshstore.distributed.searches import on_engine
 from lshstore.engine import read
 from lshstore.engine.arguments import Where
 from lshstore.engine.core import Engine

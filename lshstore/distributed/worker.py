@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 
 import dask
 
-from lshstore.distributed import placing
+from lshstore.distributed import placement
 from lshstore.distributed.errors import Missing
 from lshstore.index import Index
 from lshstore.native.threads import in_parts
@@ -102,7 +102,7 @@ def survey(worker: Any, path: str) -> dict[tuple[int, int], tuple[int, int]]:
     """The (number, count) of the shards that a worker sees, each with a mark that tells it from a copy."""
     found = {}
     for file in home(worker, path).glob(_SHARD_FILES):
-        if shard := placing.parse_name(file.parent.name):
+        if shard := placement.parse_name(file.parent.name):
             found[shard] = file.parent.stat().st_ino, file.parent.parent.stat().st_ino
     return found
 
@@ -122,7 +122,7 @@ def on_shards(
     numbers, threads, parent = list(arguments), worker.state.nthreads, home(worker, layout.path, layout.local)
 
     def run(i: int, _: int) -> Any:
-        folder = parent / placing.folder_name(numbers[i], layout.shards)
+        folder = parent / placement.folder_name(numbers[i], layout.shards)
         shard = Shard(worker, layout, numbers[i], folder, max(1, threads // len(numbers)))
         return _outcome(operation, shard, *arguments[shard.number])
 

@@ -11,9 +11,9 @@ import numpy as np
 from lshstore.common import inputs
 from lshstore.common.limits import MAX_K
 from lshstore.common.payloads import Id
-from lshstore.distributed.merging import Reply, reply_of
-from lshstore.distributed.routing import Places, Router
-from lshstore.distributed.serving import Shard
+from lshstore.distributed.merge import Reply, reply_of
+from lshstore.distributed.router import Places, Router
+from lshstore.distributed.worker import Shard
 from lshstore.engine import search
 from lshstore.engine.arguments import Batch
 from lshstore.engine.core import Engine

@@ -5,10 +5,10 @@ from itertools import islice
 from typing import Any
 
 from lshstore.common.payloads import shown
-from lshstore.distributed import placing, plans
+from lshstore.distributed import placement, plans
 from lshstore.distributed.errors import told
-from lshstore.distributed.routing import Router
-from lshstore.distributed.serving import Shard
+from lshstore.distributed.router import Router
+from lshstore.distributed.worker import Shard
 
 _IDS_TOGETHER = 1 << 16
 
@@ -36,7 +36,7 @@ def _shard_problems(shard: Shard) -> tuple[list[str], plans.Mark]:
     if not (found := index.check()):
         ids, strays, example = iter(index), 0, ""
         while block := list(islice(ids, _IDS_TOGETHER)):
-            if (astray := placing.shards_of(block, shard.layout.shards) != shard.number).any():
+            if (astray := placement.shards_of(block, shard.layout.shards) != shard.number).any():
                 strays, example = strays + int(astray.sum()), shown(block[astray.argmax()])
         if strays:
             found.append(f"{strays:,} of its ids, such as {example}, belong in other shards.")

@@ -10,10 +10,10 @@ from lshstore.common import inputs
 from lshstore.common.packed import Packed
 from lshstore.common.payloads import NO_PAYLOAD, Id, pack_payload, plain_id, shown, unpack
 from lshstore.common.settings import Settings
-from lshstore.distributed import placing, plans
+from lshstore.distributed import placement, plans
 from lshstore.distributed.errors import OF_THE_CALL, ShardError, failure
-from lshstore.distributed.routing import Arguments, Router
-from lshstore.distributed.serving import Shard
+from lshstore.distributed.router import Arguments, Router
+from lshstore.distributed.worker import Shard
 from lshstore.engine import write
 from lshstore.engine.core import Engine
 from lshstore.engine.read import rows_for
@@ -69,7 +69,7 @@ class Writer:
             if not self.engine.has_shape:
                 self.agree("")  # another client may have given it one
             engine, batch = _vetted(self.engine, points, ids, payloads)
-            parts = {n: batch.take(rows) for n, rows in placing.positions(batch.ids, router.layout.shards).items()}
+            parts = {n: batch.take(rows) for n, rows in placement.positions(batch.ids, router.layout.shards).items()}
             if parts and not replace:
                 taken = router.ask(_has_any, {number: (part.ids,) for number, part in parts.items()})
                 router.ask(_vet, {number: (part,) for number, part in parts.items() if taken[number]})
@@ -94,7 +94,7 @@ class Writer:
             self.agree()
 
     def delete(self, ids: list[Id], missing_ok: bool) -> None:
-        parts = {number: (own,) for number, own in placing.split(ids, self.router.layout.shards).items()}
+        parts = {number: (own,) for number, own in placement.split(ids, self.router.layout.shards).items()}
         if not missing_ok:
             self.router.ask(_require_all, parts)
         self.router.ask(_delete, parts, slow=True, advice=_RETRY_DELETE)

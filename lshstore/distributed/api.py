@@ -9,11 +9,11 @@ from distributed import Client
 
 import lshstore
 from lshstore.common.settings import POINT_OPTIONS, Settings, checked, whole
-from lshstore.distributed import placing, plans, serving, transport
+from lshstore.distributed import placement, plans, transport, worker
 from lshstore.distributed.errors import ShardError, failure
 from lshstore.distributed.index import ShardedIndex
-from lshstore.distributed.routing import Router, locate
-from lshstore.distributed.serving import Layout, Shard
+from lshstore.distributed.router import Router, locate
+from lshstore.distributed.worker import Layout, Shard
 from lshstore.engine import maintenance
 from lshstore.engine.handle import StrPath, folder_of
 from lshstore.errors import IndexExistsError, IndexNotFoundError, InvalidInputError
@@ -43,7 +43,7 @@ def create(
         shards: How many. It cannot be changed later.
         options: The other options of `lshstore.create`. `expected_size` is that of the whole index.
     """
-    layout = Layout(_vetted(client, path), whole("shards", shards, 1, placing.MAX_SHARDS), bool(sync))
+    layout = Layout(_vetted(client, path), whole("shards", shards, 1, placement.MAX_SHARDS), bool(sync))
     specs = getattr(client.cluster, "worker_spec", {}).values()
     layout = layout._replace(local=any(spec.get("options", {}).get("local_directory") for spec in specs))
     options |= {"metric": metric, "dim": dim}
@@ -109,7 +109,7 @@ def _make(shard: Shard, settings: Settings) -> None:
 
 
 def _unmake(shard: Shard) -> None:
-    serving.release(shard.worker, shard.layout.path)
+    worker.release(shard.worker, shard.layout.path)
     shutil.rmtree(shard.folder)
     with suppress(OSError):
         shard.folder.parent.rmdir()

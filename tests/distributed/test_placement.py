@@ -4,8 +4,8 @@ import zlib
 import numpy as np
 import pytest
 
-from lshstore.distributed.placing import shards_of
-from lshstore.distributed.searching import partners
+from lshstore.distributed.placement import shards_of
+from lshstore.distributed.searches import partners
 
 
 def test_the_hash_is_the_one_that_stored_indexes_were_written_with():

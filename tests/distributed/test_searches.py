@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from lshstore import InvalidInputError, UnknownIdError, UnsupportedError
-from lshstore.distributed import listing
+from lshstore.distributed import items
 
 
 def unordered(pairs):
@@ -119,7 +119,7 @@ def test_a_bad_search_raises_what_it_does_on_one_index(both):
 
 
 def test_listing_counting_and_changing_by_filter_match_one_index(both, rng, monkeypatch):
-    monkeypatch.setattr(listing, "_PAGE_ITEMS", 7)
+    monkeypatch.setattr(items, "_PAGE_ITEMS", 7)
     payloads = [{"doc": {"n": i % 3}, "day": date(2024, 1, 1 + i % 28)} for i in range(200)]
     one, sharded = both("euclidean", rng.normal(size=(200, 4)), payloads, filterable=["doc.n"])
     for index in (one, sharded):

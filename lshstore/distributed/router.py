@@ -4,9 +4,9 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from lshstore.distributed import serving, transport
+from lshstore.distributed import transport, worker
 from lshstore.distributed.errors import MAY_LAND, Missing, ShardError, failure
-from lshstore.distributed.serving import Layout
+from lshstore.distributed.worker import Layout
 from lshstore.errors import ClosedError, InvalidInputError
 
 Operation = Callable[..., Any]  # of a Shard, and its arguments
@@ -22,7 +22,7 @@ def locate(node: Any, path: str) -> tuple[int, Places]:
     """How many shards the index has, or 0 if no worker has any; and where those are that can be found."""
     holders: dict[int, list[str]] = defaultdict(list)
     marks, counts = defaultdict(set), set()
-    for address, found in on_all_workers(node, serving.survey, path).items():
+    for address, found in on_all_workers(node, worker.survey, path).items():
         if isinstance(found, Exception) and not isinstance(found, Missing):
             raise ShardError(f"The worker {address} could not look for shards at {path}: {found!r}.") from found
         for (number, count), mark in () if isinstance(found, Missing) else found.items():
@@ -89,7 +89,7 @@ class Router:
         shares: dict[str, dict[int, tuple[Any, ...]]] = defaultdict(dict)
         for number in arguments.keys() & places.keys():
             shares[places[number]][number] = arguments[number]
-        calls = {address: (serving.on_shards, (self.layout, operation, own)) for address, own in shares.items()}
+        calls = {address: (worker.on_shards, (self.layout, operation, own)) for address, own in shares.items()}
         outcomes: dict[int, Any] = dict.fromkeys(
             sorted(arguments), Missing("is missing: no worker in the cluster has it")
         )

@@ -14,9 +14,9 @@ from lshstore.common import inputs
 from lshstore.common.payloads import Id
 from lshstore.common.settings import Settings
 from lshstore.distributed import plans, transport
-from lshstore.distributed.routing import Places, Router
-from lshstore.distributed.serving import Layout
-from lshstore.distributed.writing import NEEDS_IDS, NOTHING, RETRY, Writer
+from lshstore.distributed.router import Places, Router
+from lshstore.distributed.worker import Layout
+from lshstore.distributed.writer import NEEDS_IDS, NOTHING, RETRY, Writer
 from lshstore.errors import InvalidInputError, LSHStoreError
 
 _WATCH_SECONDS = 0.5
