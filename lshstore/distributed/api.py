@@ -43,18 +43,18 @@ def create(
         shards: How many. It cannot be changed later.
         options: The other options of `lshstore.create`. `expected_size` is that of the whole index.
     """
-    layout = Layout(_vetted(client, path), whole("shards", shards, 1, placement.MAX_SHARDS), bool(sync))
+    layout = Layout(_validated(client, path), whole("shards", shards, 1, placement.MAX_SHARDS), bool(sync))
     specs = getattr(client.cluster, "worker_spec", {}).values()
     layout = layout._replace(local=any(spec.get("options", {}).get("local_directory") for spec in specs))
     options |= {"metric": metric, "dim": dim}
     if options.get("expected_size") is not None:
         options["expected_size"] = -(-checked(**options).expected_size // layout.shards)
     settings = checked(**options)
-    count, places = locate(client, layout.path)
+    count, owners = locate(client, layout.path)
     if count:
         if not exist_ok or count != layout.shards:
             raise IndexExistsError(f"The workers already have an index of {count} shards at {layout.path}.")
-        router = Router(client, layout, places)
+        router = Router(client, layout, owners)
         router.ask_all(_require_agreement, options)
         return _opened(router, False)
     if not (workers := transport.live_workers(client)):
@@ -70,13 +70,13 @@ def create(
 
 def open(client: Any, path: StrPath, *, readonly: bool = False, sync: bool = True) -> ShardedIndex:
     """Open the index whose shards the workers have at `path`. Missing shards fail only the calls that need them."""
-    count, places = locate(client, name := _vetted(client, path))
+    count, owners = locate(client, name := _validated(client, path))
     if not count:
         raise IndexNotFoundError(f"No worker in the cluster has a shard at {name}.")
-    return _opened(Router(client, Layout(name, count, bool(sync)), places), bool(readonly))
+    return _opened(Router(client, Layout(name, count, bool(sync)), owners), bool(readonly))
 
 
-def _vetted(client: Any, path: StrPath) -> str:
+def _validated(client: Any, path: StrPath) -> str:
     if not isinstance(client, Client) or client.asynchronous:
         raise InvalidInputError(f"`client` must be a dask.distributed.Client that is not asynchronous, not {client!r}.")
     folder_of(path)
@@ -84,7 +84,7 @@ def _vetted(client: Any, path: StrPath) -> str:
 
 
 def _opened(router: Router, readonly: bool) -> ShardedIndex:
-    outcomes = router.attempt(plans.settings_of, dict.fromkeys(router.places, ()))
+    outcomes = router.attempt(plans.settings_of, dict.fromkeys(router.owners, ()))
     found = {number: outcome for number, outcome in outcomes.items() if not isinstance(outcome, Exception)}
     if not found:
         raise failure(router.layout.path, outcomes)

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 from lshstore import errors
 
 # These are about the call, so any shard would say the same.
-OF_THE_CALL = (errors.InvalidInputError, errors.DuplicateIdError, errors.UnknownIdError, errors.UnsupportedError)
+CALLERS_ERRORS = (errors.InvalidInputError, errors.DuplicateIdError, errors.UnknownIdError, errors.UnsupportedError)
 # Callers handle these by their kind, as they do on one index.
 _KEPT_KINDS = (errors.CorruptIndexError, errors.FormatVersionError, errors.IndexBusyError, errors.IndexExistsError)
 
@@ -24,7 +24,7 @@ class Missing(Exception):
     """No worker answers for a shard. The text continues the sentence "shard 3 ..."."""
 
 
-def told(number: int, error: Exception) -> str:
+def describe(number: int, error: Exception) -> str:
     """What happened to a shard, without a full stop."""
     if isinstance(error, Missing):
         return f"shard {number} {error}"
@@ -36,9 +36,11 @@ def failure(path: str, failed: Mapping[int, Exception], advice: str = "") -> Exc
     first = failed[min(failed)]
     if advice and any(isinstance(error, Missing | errors.ClosedError) for error in failed.values()):
         advice = f"{MAY_LAND} {advice}"
-    if not advice and all(isinstance(error, OF_THE_CALL) for error in failed.values()):
+    if not advice and all(isinstance(error, CALLERS_ERRORS) for error in failed.values()):
         return first
-    message = f"In the index at {path}, {'; '.join(told(*each) for each in sorted(failed.items()))}. {advice}".rstrip()
+    message = (
+        f"In the index at {path}, {'; '.join(describe(*each) for each in sorted(failed.items()))}. {advice}".rstrip()
+    )
     alike = all(type(error) is type(first) for error in failed.values())
     kept = alike and not advice and isinstance(first, _KEPT_KINDS)
     error = type(first)(message) if kept else ShardError(message, failed)

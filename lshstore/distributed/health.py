@@ -6,7 +6,7 @@ from typing import Any
 
 from lshstore.common.payloads import shown
 from lshstore.distributed import placement, plans
-from lshstore.distributed.errors import told
+from lshstore.distributed.errors import describe
 from lshstore.distributed.router import Router
 from lshstore.distributed.worker import Shard
 
@@ -31,7 +31,7 @@ def stats(router: Router) -> dict[str, Any]:
     return total | {"bucket_sizes": dict(sorted(buckets.items())), "shards": len(each), "by_shard": each}
 
 
-def _shard_problems(shard: Shard) -> tuple[list[str], plans.Mark]:
+def _shard_problems(shard: Shard) -> tuple[list[str], plans.Digest]:
     index = shard.open()
     if not (found := index.check()):
         ids, strays, example = iter(index), 0, ""
@@ -40,21 +40,21 @@ def _shard_problems(shard: Shard) -> tuple[list[str], plans.Mark]:
                 strays, example = strays + int(astray.sum()), shown(block[astray.argmax()])
         if strays:
             found.append(f"{strays:,} of its ids, such as {example}, belong in other shards.")
-    return found, plans.mark_of(shard)
+    return found, plans.digest_of(shard)
 
 
 def problems(router: Router) -> list[str]:
     found: list[str] = []
-    first: tuple[int, plans.Mark] | None = None
+    first: tuple[int, plans.Digest] | None = None
     for number, outcome in router.attempt(_shard_problems, router.everyone(), slow=True).items():
         if isinstance(outcome, Exception):
-            found.append(f"S{told(number, outcome)[1:]}.")
+            found.append(f"S{describe(number, outcome)[1:]}.")
             continue
-        own, mark = outcome
-        first = first or (number, mark)
+        own, digest = outcome
+        first = first or (number, digest)
         found += [f"Shard {number}: {problem}" for problem in own]
-        if mark.options != first[1].options:
+        if digest.options != first[1].options:
             found.append(f"Shard {number} has other settings than shard {first[0]}. Rebuild it with the same.")
-        elif mark.plan != first[1].plan:
+        elif digest.plan != first[1].plan:
             found.append(f"Shard {number} has other hash functions than shard {first[0]}. `compact` mends that.")
     return found

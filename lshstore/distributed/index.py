@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
+from functools import partial
 from typing import Any, Self
 
 import dask
@@ -12,9 +13,10 @@ from lshstore.common.limits import MAX_K
 from lshstore.common.packed import Array
 from lshstore.common.payloads import Id, plain_id, plain_ids
 from lshstore.common.settings import Settings
-from lshstore.distributed import health, items, partitions, placement, searches, worker
+from lshstore.distributed import health, items, partitions, placement, searches
 from lshstore.distributed.merge import merged_replies, reply_of
 from lshstore.distributed.router import Arguments, Router, on_all_workers
+from lshstore.distributed.worker import on_engine, on_index, release
 from lshstore.distributed.writer import Writer
 from lshstore.engine import search
 from lshstore.engine.answers import as_arrays
@@ -51,7 +53,7 @@ class ShardedIndex:
         """Have the workers let go of the shards. The client stays open. Closing twice does no harm."""
         with suppress(ClosedError):
             router, self._closed = self._router, True
-            on_all_workers(router.node, worker.release, router.layout.path)
+            on_all_workers(router.node, release, router.layout.path)
 
     def __enter__(self) -> Self:
         return self
@@ -106,25 +108,23 @@ class ShardedIndex:
         """`get` for each id. An unknown id is an error, or with `missing_ok` is left out."""
         wanted, router = plain_ids(ids), self._router
         parts = placement.split(wanted, router.layout.shards)
-        asked: Arguments = {
-            number: (Index.get_many, (own,), {"missing_ok": missing_ok}) for number, own in parts.items()
-        }
-        found = {item.id: item for items in router.ask(searches.method, asked).values() for item in items}
+        asked = {number: (partial(Index.get_many, missing_ok=missing_ok), own) for number, own in parts.items()}
+        found = {item.id: item for items in router.ask(on_index, asked).values() for item in items}
         return [found[id] for id in wanted if id in found]
 
     def __len__(self) -> int:
-        return sum(self._router.ask_all(searches.method, len, (), {}))
+        return sum(self._router.ask_all(on_index, len))
 
     def __contains__(self, id: object) -> bool:
         try:
             [number] = placement.split([id := plain_id(id)], self._router.layout.shards)
         except ValueError:
             return False
-        return bool(self._router.ask(searches.method, {number: (Index.__contains__, (id,), {})})[number])
+        return bool(self._router.ask(on_index, {number: (Index.__contains__, id)})[number])
 
     def count(self, where: Where = None) -> int:
         """How many points match."""
-        return sum(self._router.ask_all(searches.method, Index.count, (where,), {}))
+        return sum(self._router.ask_all(on_index, Index.count, where))
 
     def items(self, where: Where = None, *, offset: int = 0, limit: int | None = None) -> Iterator[Item]:
         """The points that match, shard by shard. There is no snapshot: what is written meanwhile may be seen or not."""
@@ -146,7 +146,7 @@ class ShardedIndex:
     def _search(self, call: Callable[..., Any], point: Any, scope: Scope, *arguments: Any) -> Iterable[Any]:
         sent = searches.sendable(point), *arguments
         asked = {number: (call, *sent, own) for number, own in self._scopes(scope).items()}
-        return self._router.ask(searches.on_engine, asked).values()
+        return self._router.ask(on_engine, asked).values()
 
     def query(
         self,
@@ -197,7 +197,7 @@ class ShardedIndex:
         if answers := self.query_many(queries, k, **options):
             return as_arrays(answers)
         options |= {"points": False} if queries is BY_NAME else {}  # with no query, only the shards know the shape
-        each = self._router.ask_all(searches.method, Index.query_arrays, ([], k), options)
+        each = self._router.ask_all(on_index, partial(Index.query_arrays, **options), [], k)
         return tuple(np.concatenate(arrays, axis=1)[:, :k] for arrays in zip(*each, strict=True))
 
     def evaluate(self, queries: Any, k: int = 10, *, recall: float = 0.9, where: Where = None) -> Evaluation:
@@ -223,7 +223,7 @@ class ShardedIndex:
 
     def nearest(self, point: Any) -> Hit | None:
         """On a ladder: the nearest of the shards' answers to `Index.nearest`, with its promise."""
-        return _nearest(self._router.ask_all(searches.method, Index.nearest, (searches.sendable(point),), {}))
+        return _nearest(self._router.ask_all(on_index, Index.nearest, searches.sendable(point)))
 
     def pairs(self, radius: float | None = None, *, exact: bool = False) -> Iterator[tuple[Id, Id, float]]:
         """Iterate `(id, id, distance)` for the pairs within `radius`, across shards too, each once.
@@ -244,8 +244,8 @@ class ShardedIndex:
         """Repack every shard. No other call may be using them, and no other program may have them open."""
         writer = self._writable()
         writer.agree("")
-        on_all_workers(writer.router.node, worker.release, writer.router.layout.path)
-        writer.router.ask_all(searches.method, Index.compact, (), {}, slow=True)
+        on_all_workers(writer.router.node, release, writer.router.layout.path)
+        writer.router.ask_all(on_index, Index.compact, slow=True)
 
 
 def _best(answers: Iterable[Hits], k: int) -> Hits:

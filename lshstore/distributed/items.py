@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from itertools import islice
 
 from lshstore.distributed.router import Router
-from lshstore.distributed.searches import on_engine
+from lshstore.distributed.worker import on_engine
 from lshstore.engine import read
 from lshstore.engine.arguments import Where
 from lshstore.engine.core import Engine

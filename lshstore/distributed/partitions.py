@@ -14,7 +14,7 @@ from lshstore.common import inputs
 from lshstore.common.payloads import Id
 from lshstore.common.settings import Settings
 from lshstore.distributed import plans, transport
-from lshstore.distributed.router import Places, Router
+from lshstore.distributed.router import Owners, Router
 from lshstore.distributed.worker import Layout
 from lshstore.distributed.writer import NEEDS_IDS, NOTHING, RETRY, Writer
 from lshstore.errors import InvalidInputError, LSHStoreError
@@ -35,7 +35,7 @@ def load(writer: Writer, points: Any, ids: Any, payloads: Any, replace: bool) ->
     inserted: list[Id] = []
     for wave in filter(None, (partitions[:alone], partitions[alone:])):
         router = writer.router
-        known = dask.delayed((router.layout, router.places, writer.engine.settings, writer.marks), traverse=False)
+        known = dask.delayed((router.layout, router.owners, writer.engine.settings, writer.digests), traverse=False)
         tasks = [dask.delayed(_insert_partition)(known, number, *parts, replace) for number, parts in wave]
         inserted += _computed(router, tasks)
         writer.agree()
@@ -101,19 +101,19 @@ def _cut(name: str, values: Any, lengths: tuple[int, ...]) -> list[Any]:
 
 
 def _insert_partition(
-    known: tuple[Layout, Places, Settings, frozenset[plans.Mark]],
+    known: tuple[Layout, Owners, Settings, frozenset[plans.Digest]],
     number: int,
     points: Any,
     ids: Any,
     payloads: Any,
     replace: bool,
 ) -> list[Id] | LSHStoreError:
-    layout, places, settings, marks = known
+    layout, owners, settings, digests = known
     one_column = hasattr(points, "columns") and points.shape[1] == 1
     if one_column and (settings.metric == "hamming" or points.dtypes.iloc[0].kind not in "biuf"):
         points = points.iloc[:, 0]  # each cell is a whole point
     try:
-        return Writer(Router(get_worker(), layout, places), settings, marks).insert(points, ids, payloads, replace)
+        return Writer(Router(get_worker(), layout, owners), settings, digests).insert(points, ids, payloads, replace)
     except LSHStoreError as error:  # returned, since Dask would log what a task raises, with the points
         cause = str(error).removesuffix(NOTHING).removesuffix(RETRY).rstrip()
         error.args = (f"Partition {number} failed: {cause} {_OTHERS}",)
@@ -133,8 +133,8 @@ def _computed(router: Router, tasks: list[Any]) -> list[Id]:
             for future in waiting:
                 if future.status in ("error", "cancelled"):
                     future.result()
-            if not set(router.places.values()) <= set(transport.live_workers(client)):
-                router.ask(plans.mark_of, router.everyone(), advice=_OTHERS)
+            if not set(router.owners.values()) <= set(transport.live_workers(client)):
+                router.ask(plans.digest_of, router.everyone(), advice=_OTHERS)
             for future in done:
                 with suppress(TimeoutError):  # its worker has just died, and Dask runs it again
                     results[future.key] = result = future.result(_WATCH_SECONDS * 20)

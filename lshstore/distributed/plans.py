@@ -16,12 +16,11 @@ from lshstore.distributed.worker import Shard
 from lshstore.engine.core import Engine, configure, sealed
 from lshstore.engine.reindex import arrange
 from lshstore.errors import InvalidInputError
-from lshstore.index import handle_of
 from lshstore.storage.write_set import WriteSet
 
 
-class Mark(NamedTuple):
-    """A shard's settings, in short."""
+class Digest(NamedTuple):
+    """Hashes of a shard's settings, by which shards are compared without sending those."""
 
     options: bytes  # what the user asked for, but for `dim`
     plan: bytes  # `dim`, and the hash functions
@@ -30,30 +29,30 @@ class Mark(NamedTuple):
     seen: int  # `planned_from`, which is greatest in the newest plan
 
 
-# Every write asks for them, and hash functions can run to megabytes.
-_marks: WeakKeyDictionary[Engine, Mark] = WeakKeyDictionary()
+# Cached, since every write asks for one, and the settings can run to megabytes.
+_digests: WeakKeyDictionary[Engine, Digest] = WeakKeyDictionary()
 
 
-def _digest(settings: Settings) -> bytes:
+def _hashed(settings: Settings) -> bytes:
     return hashlib.sha256(sealed(settings)).digest()
 
 
-def mark_for(engine: Engine) -> Mark:
-    if engine not in _marks:
+def digest_for(engine: Engine) -> Digest:
+    if engine not in _digests:
         settings = engine.settings
         options = replace(settings, dim=None, rungs=[], rotation=None, planned_from=0)
         plan = Settings("", settings.dim, rungs=settings.rungs)  # the adaptive family is fitted to each shard
         final = engine.has_shape and (settings.family_name == registry.ADAPTIVE or settings.planned_from > 0)
-        _marks[engine] = Mark(_digest(options), _digest(plan), engine.has_shape, final, settings.planned_from)
-    return _marks[engine]
+        _digests[engine] = Digest(_hashed(options), _hashed(plan), engine.has_shape, final, settings.planned_from)
+    return _digests[engine]
 
 
-def mark_of(shard: Shard) -> Mark:
-    return handle_of(shard.open()).read(lambda _, engine: mark_for(engine))
+def digest_of(shard: Shard) -> Digest:
+    return shard.read(lambda _, engine: digest_for(engine))
 
 
 def settings_of(shard: Shard) -> Settings:
-    settings: Settings = handle_of(shard.open()).read(lambda _, engine: engine.settings)
+    settings: Settings = shard.read(lambda _, engine: engine.settings)
     return settings
 
 
@@ -64,10 +63,10 @@ def _adopt(shard: Shard, settings: Settings) -> None:
             raise InvalidInputError(f"The points have {settings.dim} dimensions, but this index holds {own.dim}.")
         if not engine.has_shape or settings.rungs:
             planned = replace(own, dim=settings.dim, rungs=settings.rungs, planned_from=settings.planned_from)
-            if _digest(planned) != _digest(own):
+            if _hashed(planned) != _hashed(own):
                 arrange(writes, configure(writes, planned), keep_hashes=True)
 
-    handle_of(shard.open()).write(change)
+    shard.write(change)
 
 
 def give_dim(router: Router, settings: Settings) -> None:
@@ -76,12 +75,12 @@ def give_dim(router: Router, settings: Settings) -> None:
     router.ask_all(_adopt, settings, slow=True)
 
 
-def agree(router: Router, advice: str) -> list[Mark]:
+def agree(router: Router, advice: str) -> list[Digest]:
     """Give every shard the newest plan that was made from points. A shard rebuilt with other options keeps its own."""
-    marks: dict[int, Mark] = router.ask(mark_of, router.everyone(), advice=advice)
-    leader = max(marks, key=lambda number: (marks[number].final, marks[number].shaped, marks[number].seen))
-    lead = marks[leader]
-    if behind := [number for number, mark in marks.items() if mark.options == lead.options and mark != lead]:
+    digests: dict[int, Digest] = router.ask(digest_of, router.everyone(), advice=advice)
+    leader = max(digests, key=lambda number: (digests[number].final, digests[number].shaped, digests[number].seen))
+    lead = digests[leader]
+    if behind := [number for number, digest in digests.items() if digest.options == lead.options and digest != lead]:
         settings = router.ask(settings_of, {leader: ()}, advice=advice)[leader]
         router.ask(_adopt, dict.fromkeys(behind, (settings,)), slow=True, advice=advice)
-    return [lead if number in behind else mark for number, mark in marks.items()]
+    return [lead if number in behind else digest for number, digest in digests.items()]

@@ -11,53 +11,53 @@ from lshstore.errors import ClosedError, InvalidInputError
 
 Operation = Callable[..., Any]  # of a Shard, and its arguments
 Arguments = Mapping[int, tuple[Any, ...]]  # for each shard that is asked
-Places = dict[int, str]  # the address of each shard's worker
+Owners = dict[int, str]  # the address of each shard's worker
 
 
 def on_all_workers(node: Any, function: Callable[..., Any], path: str) -> dict[str, Any]:
     return transport.call(node, dict.fromkeys(transport.live_workers(node), (function, (path,))))
 
 
-def locate(node: Any, path: str) -> tuple[int, Places]:
+def locate(node: Any, path: str) -> tuple[int, Owners]:
     """How many shards the index has, or 0 if no worker has any; and where those are that can be found."""
     holders: dict[int, list[str]] = defaultdict(list)
-    marks, counts = defaultdict(set), set()
+    inodes, counts = defaultdict(set), set()
     for address, found in on_all_workers(node, worker.survey, path).items():
         if isinstance(found, Exception) and not isinstance(found, Missing):
             raise ShardError(f"The worker {address} could not look for shards at {path}: {found!r}.") from found
-        for (number, count), mark in () if isinstance(found, Missing) else found.items():
+        for (number, count), inode in () if isinstance(found, Missing) else found.items():
             holders[number].append(address)
-            marks[number].add(mark)
+            inodes[number].add(inode)
             counts.add(count)
     if len(counts) > 1:
         raise InvalidInputError(f"The workers have shards of several indexes at {path}: of {sorted(counts)} shards.")
-    if copied := [number for number in sorted(marks) if len(marks[number]) > 1]:
+    if copied := [number for number in sorted(inodes) if len(inodes[number]) > 1]:
         raise ShardError(
             f"In the index at {path}, shard {copied[0]} has separate copies on {' and '.join(holders[copied[0]])}, "
             "and writes would set them apart. Remove all but one.",
             copied,
         )
     # Workers on one machine may see the same folder, and then share its shards out.
-    places: Places = {}
+    owners: Owners = {}
     load: Counter[str] = Counter()
     for number in sorted(holders, key=lambda number: (len(holders[number]), number)):
-        places[number] = min(holders[number], key=load.__getitem__)
-        load[places[number]] += 1
-    return max(counts, default=0), places
+        owners[number] = min(holders[number], key=load.__getitem__)
+        load[owners[number]] += 1
+    return max(counts, default=0), owners
 
 
 class Router:
     """The way from one client or worker to the shards of one index. Threads may share it."""
 
-    def __init__(self, node: Any, layout: Layout, places: Places) -> None:
-        self.node, self.layout, self.places = node, layout, places
+    def __init__(self, node: Any, layout: Layout, owners: Owners) -> None:
+        self.node, self.layout, self.owners = node, layout, owners
 
     def everyone(self, *arguments: Any) -> Arguments:
         return dict.fromkeys(range(self.layout.shards), arguments)
 
     def relocate(self) -> None:
-        count, places = locate(self.node, self.layout.path)
-        self.places = places if count == self.layout.shards else {}
+        count, owners = locate(self.node, self.layout.path)
+        self.owners = owners if count == self.layout.shards else {}
 
     def attempt(self, operation: Operation, arguments: Arguments, slow: bool = False) -> dict[int, Any]:
         """Each shard's result or exception. One that is not where it was is sought, and asked once more.
@@ -85,10 +85,10 @@ class Router:
         return list(self.ask(operation, self.everyone(*arguments), slow).values())
 
     def _send(self, operation: Operation, arguments: Arguments, slow: bool) -> dict[int, Any]:
-        places = self.places
+        owners = self.owners
         shares: dict[str, dict[int, tuple[Any, ...]]] = defaultdict(dict)
-        for number in arguments.keys() & places.keys():
-            shares[places[number]][number] = arguments[number]
+        for number in arguments.keys() & owners.keys():
+            shares[owners[number]][number] = arguments[number]
         calls = {address: (worker.on_shards, (self.layout, operation, own)) for address, own in shares.items()}
         outcomes: dict[int, Any] = dict.fromkeys(
             sorted(arguments), Missing("is missing: no worker in the cluster has it")

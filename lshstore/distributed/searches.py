@@ -1,7 +1,7 @@
 """Searches: what a shard does for them, and the search for pairs across shards."""
 
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
 from itertools import islice
 from typing import Any
@@ -12,14 +12,13 @@ from lshstore.common import inputs
 from lshstore.common.limits import MAX_K
 from lshstore.common.payloads import Id
 from lshstore.distributed.merge import Reply, reply_of
-from lshstore.distributed.router import Places, Router
-from lshstore.distributed.worker import Shard
+from lshstore.distributed.router import Owners, Router
+from lshstore.distributed.worker import Shard, on_engine
 from lshstore.engine import search
 from lshstore.engine.arguments import Batch
 from lshstore.engine.core import Engine
 from lshstore.engine.joins import Pair, miss_chance
 from lshstore.engine.search import bound_for, radius_for
-from lshstore.index import handle_of
 from lshstore.native.threads import in_parts
 from lshstore.storage.write_set import Reader
 
@@ -27,17 +26,8 @@ _PROBES_TOGETHER = 4096
 _PROBES_A_THREAD = 256
 
 
-def method(shard: Shard, call: Callable[..., Any], arguments: tuple[Any, ...], options: dict[str, Any]) -> Any:
-    """One of Index's own methods."""
-    return call(shard.open(), *arguments, **options)
-
-
-def on_engine(shard: Shard, work: Callable[..., Any], *arguments: Any) -> Any:
-    """One of the engine's functions of a snapshot."""
-    return handle_of(shard.open()).read(lambda reader, engine: work(reader, engine, *arguments))
-
-
 def sendable(point: Any) -> Any:
+    """An iterator cannot be pickled."""
     return list(point) if isinstance(point, Iterator) else point
 
 
@@ -52,7 +42,7 @@ def gathered(points: Any) -> Any:
 
 
 def narrowed(vectors: Any) -> Any:
-    """Descriptors and pixels are often bytes kept as floats. Sending them is a good part of a search's cost."""
+    """As uint8, if that loses nothing, as with pixels and descriptors: sending is a good part of a search's cost."""
     if isinstance(vectors, np.ndarray) and vectors.dtype.kind == "f":
         with np.errstate(invalid="ignore"):
             if all(((narrow := part.astype(np.uint8)) == part).all() for part in (vectors[:1], vectors)):
@@ -75,7 +65,7 @@ def pairs(router: Router, asked: Any, exact: bool) -> list[Pair]:
             RuntimeWarning,
             stacklevel=3,
         )
-    each = router.ask_all(_pairs_from, radius[0], exact, router.places, slow=True)
+    each = router.ask_all(_pairs_from, radius[0], exact, router.owners, slow=True)
     return [pair for found in each for pair in found]
 
 
@@ -84,7 +74,7 @@ def _coverage(shard: Shard, asked: Any) -> tuple[float, bool]:
         radius = radius_for(engine, asked)
         return radius, not reader.state.points or engine.method.covers(radius)
 
-    return handle_of(shard.open()).read(look)
+    return shard.read(look)
 
 
 def partners(number: int, count: int) -> list[int]:
@@ -93,9 +83,9 @@ def partners(number: int, count: int) -> list[int]:
     return [(number + step) % count for step in steps if 2 * step < count or number < step]
 
 
-def _pairs_from(shard: Shard, radius: float, exact: bool, places: Places) -> list[Pair]:
+def _pairs_from(shard: Shard, radius: float, exact: bool, owners: Owners) -> list[Pair]:
     """The shard's own pairs, and those with its partners. Points go from worker to worker."""
-    index, router = shard.open(), Router(shard.worker, shard.layout, places)
+    index, router = shard.open(), Router(shard.worker, shard.layout, owners)
     found = list(index.pairs(radius, exact=exact))
     if others := partners(shard.number, shard.layout.shards):
         items = index.items()
@@ -109,7 +99,7 @@ def _pairs_from(shard: Shard, radius: float, exact: bool, places: Places) -> lis
 
 def _matches(shard: Shard, ids: list[Id], points: Any, radius: float, exact: bool) -> list[Pair]:
     def probe(reader: Reader, engine: Engine, start: int, stop: int) -> list[Pair]:
-        # Exactly, wherever the shard's own pairs are. Tables that miss nothing are quicker.
+        # Scan if the shard's own pairs are found exactly, unless its tables miss nothing, which is quicker.
         scan = engine.settings.delta != 0 and not miss_chance(reader, engine, radius, exact)
         found: list[Pair] = []
         for i in range(start, stop) if reader.state.points else ():

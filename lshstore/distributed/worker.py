@@ -11,15 +11,19 @@ import threading
 from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import dask
 
 from lshstore.distributed import placement
 from lshstore.distributed.errors import Missing
-from lshstore.index import Index
+from lshstore.engine.core import Engine
+from lshstore.index import Index, handle_of
 from lshstore.native.threads import in_parts
 from lshstore.storage.layout import DATA_FILE
+from lshstore.storage.write_set import Reader, WriteSet
+
+T = TypeVar("T")
 
 _SHARD_FILES = f"shard-*/{DATA_FILE}"
 _LOCAL_OPTION = re.compile(r'^--local-directory|"local_directory": *"')  # of `dask worker`, and of `dask spec`
@@ -44,7 +48,7 @@ class Layout(NamedTuple):
 
 
 class Shard(NamedTuple):
-    """What an operation is given."""
+    """One shard, on its worker. An operation is a function whose first argument is one of these."""
 
     worker: Any
     layout: Layout
@@ -65,9 +69,28 @@ class Shard(NamedTuple):
                 _open[key] = inode, Index(self.folder, sync=self.layout.sync)
             return _open[key][1]
 
+    def read(self, work: Callable[[Reader, Engine], T]) -> T:
+        return handle_of(self.open()).read(work)
+
+    def write(self, work: Callable[[WriteSet, Engine], T]) -> T:
+        return handle_of(self.open()).write(work)
+
+
+def on_index(shard: Shard, method: Callable[..., Any], *arguments: Any) -> Any:
+    """The operation that calls one of `Index`'s methods. Give it options by `functools.partial`."""
+    return method(shard.open(), *arguments)
+
+
+def on_engine(shard: Shard, work: Callable[..., Any], *arguments: Any) -> Any:
+    """The operation that calls one of the engine's functions of a snapshot."""
+    return shard.read(lambda reader, engine: work(reader, engine, *arguments))
+
 
 async def serve_lshstore(function: Callable[..., Any], arguments: tuple[Any, ...], slow: bool, dask_worker: Any) -> Any:
-    """Off the event loop, so that the worker keeps up its heartbeat. Dask neither walks nor copies a memoryview."""
+    """Run a call off the event loop, so that the worker keeps up its heartbeat.
+
+    The result goes back pickled, in a memoryview, which Dask sends without inspecting or copying it.
+    """
 
     def reply() -> memoryview:
         return memoryview(pickle.dumps(_outcome(function, dask_worker, *arguments), pickle.HIGHEST_PROTOCOL))
@@ -99,7 +122,7 @@ def home(worker: Any, path: str, given: bool = False) -> Path:
 
 
 def survey(worker: Any, path: str) -> dict[tuple[int, int], tuple[int, int]]:
-    """The (number, count) of the shards that a worker sees, each with a mark that tells it from a copy."""
+    """The (number, count) of the shards that a worker sees, each with the inodes that tell it from a copy."""
     found = {}
     for file in home(worker, path).glob(_SHARD_FILES):
         if shard := placement.parse_name(file.parent.name):

@@ -1,4 +1,4 @@
-"""Inserts and deletes. Each is vetted in full before any shard changes, and can be run twice without harm."""
+"""Inserts and deletes. Each is validated in full before any shard changes, and can be run twice without harm."""
 
 from collections.abc import Callable
 from dataclasses import replace as with_changes
@@ -11,14 +11,13 @@ from lshstore.common.packed import Packed
 from lshstore.common.payloads import NO_PAYLOAD, Id, pack_payload, plain_id, shown, unpack
 from lshstore.common.settings import Settings
 from lshstore.distributed import placement, plans
-from lshstore.distributed.errors import OF_THE_CALL, ShardError, failure
+from lshstore.distributed.errors import CALLERS_ERRORS, ShardError, failure
 from lshstore.distributed.router import Arguments, Router
-from lshstore.distributed.worker import Shard
+from lshstore.distributed.worker import Shard, on_index
 from lshstore.engine import write
 from lshstore.engine.core import Engine
 from lshstore.engine.read import rows_for
 from lshstore.errors import DuplicateIdError, InvalidInputError, bad_row
-from lshstore.index import handle_of
 from lshstore.storage.layout import new_stamp
 from lshstore.storage.records import point_store
 from lshstore.storage.write_set import Reader, WriteSet
@@ -28,38 +27,39 @@ NOTHING = "Nothing was inserted."
 RETRY = "Other shards may have committed their parts. It is safe to repeat the call."
 
 _RETRY_DELETE = "Other shards may have committed their parts. Repeat the call with `missing_ok=True`."
-_MAY_PLAN = 1000  # points: a smaller write is not worth taking in turns
+_MAY_PLAN = 1000  # points. From this size on, a write may plan the tables, so one shard takes its part first.
 
 
-class Batch(NamedTuple):
-    """Vetted points, as they will be stored."""
+class Insertion(NamedTuple):
+    """Validated points, as they will be stored."""
 
     rows: list[int]  # their places in the user's call
     ids: list[Id]
     points: Any  # a matrix, or a list
     payloads: list[bytes] | None  # packed
 
-    def take(self, chosen: list[int]) -> "Batch":
+    def take(self, chosen: list[int]) -> "Insertion":
         def of(values: Any) -> Any:
             return values[chosen] if isinstance(values, np.ndarray) else values and [values[i] for i in chosen]
 
-        return Batch(*map(of, self))
+        return Insertion(*map(of, self))
 
 
 class Writer:
     """Writes to one sharded index, with what is known of its settings. Threads may share it."""
 
-    def __init__(self, router: Router, settings: Settings, marks: frozenset[plans.Mark] | None = None) -> None:
+    def __init__(self, router: Router, settings: Settings, digests: frozenset[plans.Digest] | None = None) -> None:
         self.router, self.engine = router, Engine(settings, new_stamp())
-        self.marks = marks or frozenset([plans.mark_for(self.engine)])
+        self.digests = digests or frozenset([plans.digest_for(self.engine)])
 
     @property
     def is_final(self) -> bool:
-        """Whether the shards are known to be past planning."""
-        return all(mark.final for mark in self.marks)
+        """Whether every shard is known to have planned its tables from points, or to need no plan."""
+        return all(digest.final for digest in self.digests)
 
     def agree(self, advice: str = RETRY) -> None:
-        self.marks = frozenset(plans.agree(self.router, advice))
+        """Bring the shards to one `dim` and one plan. `advice` ends the message of an error."""
+        self.digests = frozenset(plans.agree(self.router, advice))
         if not self.engine.has_shape:
             self.engine = Engine(self.router.ask(plans.settings_of, {0: ()})[0], new_stamp())
 
@@ -68,11 +68,11 @@ class Writer:
         try:
             if not self.engine.has_shape:
                 self.agree("")  # another client may have given it one
-            engine, batch = _vetted(self.engine, points, ids, payloads)
+            engine, batch = _validated(self.engine, points, ids, payloads)
             parts = {n: batch.take(rows) for n, rows in placement.positions(batch.ids, router.layout.shards).items()}
             if parts and not replace:
                 taken = router.ask(_has_any, {number: (part.ids,) for number, part in parts.items()})
-                router.ask(_vet, {number: (part,) for number, part in parts.items() if taken[number]})
+                router.ask(_require_free, {number: (part,) for number, part in parts.items() if taken[number]})
             if parts and not self.engine.has_shape:
                 plans.give_dim(router, engine.settings)
                 self.engine = engine
@@ -87,10 +87,10 @@ class Writer:
         self._store(parts, replace)
         return batch.ids
 
-    def _store(self, parts: dict[int, Batch], replace: bool) -> None:
+    def _store(self, parts: dict[int, Insertion], replace: bool) -> None:
         arguments = {number: (part, replace) for number, part in parts.items()}
-        marks = set(self.router.ask(_insert, arguments, slow=True, advice=RETRY).values())
-        if not marks <= self.marks:
+        digests = set(self.router.ask(_insert, arguments, slow=True, advice=RETRY).values())
+        if not digests <= self.digests:
             self.agree()
 
     def delete(self, ids: list[Id], missing_ok: bool) -> None:
@@ -101,14 +101,16 @@ class Writer:
 
     def call(self, write: Callable[..., Any], arguments: Arguments) -> list[Any]:
         """One of Index's own writes, which must do no harm if it is run twice."""
-        outcomes = self.router.attempt(_call, {number: (write, *own) for number, own in arguments.items()}, slow=True)
+        outcomes = self.router.attempt(
+            on_index, {number: (write, *own) for number, own in arguments.items()}, slow=True
+        )
         if failed := {number: outcome for number, outcome in outcomes.items() if isinstance(outcome, Exception)}:
-            refused = all(isinstance(error, OF_THE_CALL) for error in failed.values())
+            refused = all(isinstance(error, CALLERS_ERRORS) for error in failed.values())
             raise failure(self.router.layout.path, failed, "" if refused else RETRY)
         return list(outcomes.values())
 
 
-def _vetted(engine: Engine, points: Any, ids: Any, payloads: Any) -> tuple[Engine, Batch]:
+def _validated(engine: Engine, points: Any, ids: Any, payloads: Any) -> tuple[Engine, Insertion]:
     """Refuse what one index would, in its words. The engine that is returned has the points' `dim`."""
     if ids is None:
         raise InvalidInputError(NEEDS_IDS)
@@ -133,7 +135,7 @@ def _vetted(engine: Engine, points: Any, ids: Any, payloads: Any) -> tuple[Engin
                 raise bad_row(row, f"has the id {shown(id)}, and so has an earlier one", DuplicateIdError)
     given_ids.finish()
     given_payloads.finish()
-    return engine, Batch(list(rows.values()), list(rows), _decoded(engine, encoded), packed or None)
+    return engine, Insertion(list(rows.values()), list(rows), _decoded(engine, encoded), packed or None)
 
 
 def _decoded(engine: Engine, blocks: list[Packed]) -> Any:
@@ -145,10 +147,10 @@ def _decoded(engine: Engine, blocks: list[Packed]) -> Any:
 
 
 def _has_any(shard: Shard, ids: list[Id]) -> bool:
-    return handle_of(shard.open()).read(lambda reader, _: bool((point_store.find(reader, ids) >= 0).any()))
+    return shard.read(lambda reader, _: bool((point_store.find(reader, ids) >= 0).any()))
 
 
-def _new_part(reader: Reader, engine: Engine, part: Batch) -> Batch:
+def _new_part(reader: Reader, engine: Engine, part: Insertion) -> Insertion:
     """Less the rows that are already stored just as they are, by an earlier attempt. Any other taken id is refused."""
     rows = point_store.find(reader, part.ids)
     taken, step = np.flatnonzero(rows >= 0), point_store.block_rows(reader)
@@ -170,27 +172,23 @@ def _new_part(reader: Reader, engine: Engine, part: Batch) -> Batch:
     return part.take(np.flatnonzero(rows < 0).tolist()) if len(taken) else part
 
 
-def _vet(shard: Shard, part: Batch) -> None:
-    handle_of(shard.open()).read(lambda reader, engine: _new_part(reader, engine, part))
+def _require_free(shard: Shard, part: Insertion) -> None:
+    shard.read(lambda reader, engine: _new_part(reader, engine, part))
 
 
-def _insert(shard: Shard, part: Batch, replace: bool) -> plans.Mark:
+def _insert(shard: Shard, part: Insertion, replace: bool) -> plans.Digest:
     def change(writes: WriteSet, engine: Engine) -> None:
         new = part if replace else _new_part(writes, engine, part)
         payloads = None if new.payloads is None else map(unpack, new.payloads)
         write.insert(writes, engine, inputs.blocks(new.points), new.ids, payloads, replace)
 
-    handle_of(shard.open()).write(change)
-    return plans.mark_of(shard)
+    shard.write(change)
+    return plans.digest_of(shard)
 
 
 def _require_all(shard: Shard, ids: list[Id]) -> None:
-    handle_of(shard.open()).read(lambda reader, _: rows_for(reader, ids))
+    shard.read(lambda reader, _: rows_for(reader, ids))
 
 
 def _delete(shard: Shard, ids: list[Id]) -> None:
     shard.open().delete_many(ids, missing_ok=True)
-
-
-def _call(shard: Shard, write: Callable[..., Any], *arguments: Any) -> Any:
-    return write(shard.open(), *arguments)
