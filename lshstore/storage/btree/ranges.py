@@ -4,11 +4,12 @@ import numpy as np
 
 from lshstore.common.packed import Array
 from lshstore.native.jit import inline, inner
-from lshstore.native.memory import address, element, keep, pointer, read, swap_bytes
+from lshstore.native.memory import Pointer, address, element, keep, pointer, read, swap_bytes
 from lshstore.native.record import Address
-from lshstore.native.record_types import nth
+from lshstore.native.record_types import local, nth
 from lshstore.storage.btree.lookup import child_of, damage, is_branch, key_of, node_at, page_at, reading, value_at
 from lshstore.storage.btree.pages import NO_ROOT, NODE_HEADER, NODE_KEY_SIZE
+from lshstore.storage.btree.paging import Request, add_page, is_cold, send
 from lshstore.storage.btree.view import Node, Page, View
 from lshstore.storage.layout import FIELD_BLOCK_BITS, FIELDS
 
@@ -91,6 +92,15 @@ def _mark_leaf(
     _set_bits(view, rows, count, bits)
 
 
+@inner
+def _announce(view: View, pages: Pointer, start: int, stop: int) -> None:
+    """Have the disk fetch these pages together: see paging.py."""
+    request = local(Request)
+    for i in range(stop - 1, start - 1, -1):
+        add_page(view, request, pages[i])
+    send(request)
+
+
 @reading
 def mark_between(view: View, start: bytes, stop: bytes, part: bytes, bits: Array) -> None:
     """Set the bits of the rows that FIELDS lists under the committed keys from `start` up to `stop`.
@@ -116,6 +126,8 @@ def mark_between(view: View, start: bytes, stop: bytes, part: bytes, bits: Array
             for i in range(end - 1, first - 2, -1):
                 stack[count] = child_of(node_at(page, i, page_size - NODE_HEADER))
                 count += 1
+            if end > first and is_cold(end - first + 1):
+                _announce(view, stack, count - (end - first + 1), count)
         else:
             _mark_leaf(view, page, (first, end), (address(part), len(part)), rows, address(bits))
         if not count:
