@@ -19,11 +19,11 @@ from lshstore.errors import DuplicateIdError, InvalidInputError
 from lshstore.results import Hit, Hits, InsertResult, Item
 
 if TYPE_CHECKING:
-    from lshstore.engine import integrity, joins, maintenance, read, search, write
+    from lshstore.engine import calibrate, integrity, joins, maintenance, read, search, write
 else:  # these load the compiler, which `open`, `len` and `stats` do without
-    integrity, joins, maintenance, read, search, write = (
+    calibrate, integrity, joins, maintenance, read, search, write = (
         LazyModule(f"lshstore.engine.{name}", globals())
-        for name in ("integrity", "joins", "maintenance", "read", "search", "write")
+        for name in ("calibrate", "integrity", "joins", "maintenance", "read", "search", "write")
     )
 
 
@@ -239,6 +239,13 @@ class Index:
     def evaluate(self, queries: Any, k: int = 10, *, recall: float = 0.9, where: Where = None) -> Evaluation:
         """Compare `query` with exact search on these queries: the recall that it gives them, and its time."""
         return evaluate(self, queries, k, recall, where)
+
+    def calibrate(self, queries: Any) -> None:
+        """Store a sample of typical queries, so that `recall` holds for queries like them. None forgets the sample.
+
+        It only ever makes a search do more, and a second call replaces the first.
+        """
+        self._handle.write(lambda writes, engine: calibrate.replace_sample(writes, engine, queries))
 
     def near(self, point: Any, *, where: Where = None, among: Among = None) -> Hit | None:
         """A point within c·r, or None. If one lies within r, None has probability at most `delta`."""

@@ -190,7 +190,8 @@ class ShardedIndex:
         if self._writer.engine.settings.dtype:
             queries = searches.narrowed(queries)
         asked = {n: (batch._replace(queries=queries, scope=own),) for n, own in self._scopes(batch.scope).items()}
-        return merged_replies(list(self._router.ask(searches.top_many, asked).values()), len(queries), batch.k)
+        count = len(queries) if isinstance(queries, list) else queries.shape[0]
+        return merged_replies(list(self._router.ask(searches.top_many, asked).values()), count, batch.k)
 
     def query_arrays(self, queries: Any = BY_NAME, /, k: int = 10, **options: Any) -> tuple[Array, ...]:
         """`query_many` as `(distances, ids)`, with a row for each query. It takes the same options."""
@@ -203,6 +204,11 @@ class ShardedIndex:
     def evaluate(self, queries: Any, k: int = 10, *, recall: float = 0.9, where: Where = None) -> Evaluation:
         """Compare `query` with exact search on these queries: the recall that it gives them, and its time."""
         return evaluate(self, queries, k, recall, where)
+
+    def calibrate(self, queries: Any) -> None:
+        """`Index.calibrate` on every shard."""
+        sample = None if queries is None else searches.gathered(queries)
+        self._writable().call(Index.calibrate, self._router.everyone(sample))
 
     def near(self, point: Any, *, where: Where = None, among: Among = None) -> Hit | None:
         """The nearest of the shards' answers to `Index.near`, with its promise."""
@@ -241,10 +247,9 @@ class ShardedIndex:
         return health.problems(self._router)
 
     def compact(self) -> None:
-        """Repack every shard. No other call may be using them, and no other program may have them open."""
+        """Repack every shard. Searches go on meanwhile, and writes wait."""
         writer = self._writable()
         writer.agree("")
-        on_all_workers(writer.router.node, release, writer.router.layout.path)
         writer.router.ask_all(on_index, Index.compact, slow=True)
 
 

@@ -32,12 +32,12 @@ def sendable(point: Any) -> Any:
 
 
 def gathered(points: Any) -> Any:
-    """Any collection of queries as one array or list."""
+    """Any collection of queries as one array, sparse matrix or list."""
+    if hasattr(points, "tocsr"):  # made dense, a row would be read as the set of its values, not of its columns
+        return points.tocsr()
     blocks = list(inputs.blocks(points))
-    if len(blocks) == 1 and isinstance(blocks[0], np.ndarray):
-        return blocks[0]
     if blocks and isinstance(blocks[0], np.ndarray):
-        return np.concatenate(blocks)
+        return blocks[0] if len(blocks) == 1 else np.concatenate(blocks)
     return [sendable(point) for block in blocks for point in block]
 
 

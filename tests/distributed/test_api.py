@@ -72,12 +72,13 @@ def test_a_create_that_fails_leaves_no_shard(client, tmp_path):
     assert [file.name for file in tmp_path.iterdir()] == ["shard-1-of-3"]
 
 
-def test_compact_returns_space_unless_a_shard_is_in_use(index):
+def test_compact_returns_space_while_a_shard_is_in_use(index):
     index.delete_many(range(10, 600))
-    with lshstore.open(folders(index)[1]), pytest.raises(lshstore.IndexBusyError, match="shard 1"):
-        index.compact()
     before = index.stats()["file_bytes"]
-    index.compact()
+    with lshstore.open(folders(index)[1]) as shard:
+        held = len(shard)
+        index.compact()
+        assert len(shard) == held
     assert index.stats()["file_bytes"] < before and len(index) == 10 and index.check() == []
 
 

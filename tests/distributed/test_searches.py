@@ -2,9 +2,13 @@ from datetime import date
 
 import numpy as np
 import pytest
+import scipy.sparse
 
+import lshstore
 from lshstore import InvalidInputError, UnknownIdError, UnsupportedError
 from lshstore.distributed import items
+from lshstore.flat.index import sample_queries
+from lshstore.index import handle_of
 
 
 def unordered(pairs):
@@ -155,3 +159,22 @@ def test_the_other_forms_of_a_search_match_one_index(both, rng):
         each = (index.query_arrays(queries, k, exact=True, **options) for index in (one, sharded))
         for ours, theirs in zip(*each, strict=True):
             np.testing.assert_array_equal(ours, theirs, strict=True)
+
+
+def test_every_shard_is_calibrated(make_sharded, rng):
+    index, points = make_sharded("euclidean", 4), rng.normal(size=(30, 4))
+    index.insert_many(points, range(30))
+    for queries in (iter(points[:7]), None):
+        index.calibrate(queries)
+        for shard in index.stats()["by_shard"]:
+            with lshstore.open(shard["path"], readonly=True) as one:
+                sample = handle_of(one).read(lambda reader, _: sample_queries(reader))
+            assert sample is None if queries is None else len(sample) == 7
+    with pytest.raises(InvalidInputError, match=r"^row 0 has 2 numbers"):
+        index.calibrate([[1, 2]])
+
+
+def test_sparse_queries_stay_sets(both):
+    one, sharded = both("jaccard", [{2, 3}, {0, 1}])
+    queries = scipy.sparse.csr_array([[0, 0, 1, 1], [1, 1, 0, 0]])
+    assert sharded.query_many(queries, 1) == one.query_many(queries, 1) == [[(0, 0, None)], [(1, 0, None)]]

@@ -114,6 +114,7 @@ def use_index(metric: str, count: int, options: dict[str, Any], path: Path) -> N
     with lshstore.create(path, metric, seed=0, sync=False, filterable=["n"], **options) as index:
         index.insert_many(points, payloads=[{"n": row % 7, "other": row % 2} for row in range(count)])
         search(index, points, radius)
+        index.calibrate(points[:3])
         with index.transaction():
             for form in _forms(points[:3]):
                 index.insert_many(form)
