@@ -1,10 +1,11 @@
 """Learn cells from the stored points, and load the tables, in memory that hardly grows with them."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from lshstore.common.packed import Array
+from lshstore.common.packed import Array, runs_of
 from lshstore.common.progress import report
 from lshstore.common.settings import Settings
 from lshstore.ivf import assign
@@ -14,12 +15,17 @@ from lshstore.ivf.quantizer import Quantizer
 from lshstore.ivf.rotation import Rotation, fit
 from lshstore.metrics.base import Metric
 from lshstore.native.jit import kernel
+from lshstore.native.record import address_of
 from lshstore.storage.records import point_store
 from lshstore.storage.system.folders import scratch
+from lshstore.storage.system.page_cache import will_need
 from lshstore.storage.tables.cells import Cell
 from lshstore.storage.write_set import WriteSet
 
 _FIT_POINTS = 255
+_LENGTH, _KEY = -2, -1  # what follows an entry while it is sorted: its distance from its centroid; its table and cell
+_SORTED_BYTES = 32 << 20  # at a time, in memory
+_MOST_CUTS = 4096  # places at which a sorted run can be divided
 
 
 def draw_rotation(writes: WriteSet, settings: Settings, metric: Metric) -> dict[str, Any]:
@@ -54,7 +60,7 @@ def _block_rows(writes: WriteSet, rotation: Rotation) -> int:
 
 @kernel
 def _by_cell(owners: Array, cell_count: int, order: Array) -> Array:
-    """A counting sort. Returns where each cell's stretch of `order` begins."""
+    """A stable counting sort. Returns where each cell's stretch of `order` begins."""
     starts = np.zeros(cell_count + 2, np.int64)
     for owner in owners:
         starts[np.int64(owner) + 2] += 1
@@ -63,32 +69,55 @@ def _by_cell(owners: Array, cell_count: int, order: Array) -> Array:
     for i in range(len(owners)):
         order[starts[np.int64(owners[i]) + 1]] = i
         starts[np.int64(owners[i]) + 1] += 1
-    return starts
+    return starts[: cell_count + 1]
+
+
+def _sorted(records: Array, keys: int) -> tuple[Array, Array]:
+    order = np.empty(len(records), np.uint32)
+    starts = _by_cell(records[:, _KEY].copy(), keys, order)
+    return records.take(order, 0), starts
 
 
 def _fill(writes: WriteSet, quantizer: Quantizer) -> None:
-    rotation, count, done = quantizer.rotation, writes.state.points, 0
-    tables = rotation.tables
-    entries = scratch(writes.folder, (tables, count, rotation.entry_words), np.uint32)
-    lengths, owners = (scratch(writes.folder, (tables, count), dtype) for dtype in (np.float32, np.uint32))
+    """An external sort of the entries by table and cell, which reads and writes its scratch file in long stretches."""
+    rotation, cells = quantizer.rotation, len(quantizer.centroids)
+    keys = rotation.tables * cells
+    records = scratch(writes.folder, (rotation.tables * writes.state.points, rotation.entry_words + 2), np.uint32)
+    most = _SORTED_BYTES // records.strides[0]
+    cuts = np.append(np.arange(0, keys, keys // _MOST_CUTS + 1), keys)
+    runs, start = [], 0  # for each sorted run: where in the file the keys from each cut on begin
+    for stop in _encode(writes, quantizer, records):
+        if stop - start >= most or stop == len(records):
+            records[start:stop], starts = _sorted(records[start:stop], keys)
+            runs.append(start + starts[cuts])
+            start = stop
+    bounds = np.array(runs)
+    for _, first, last in runs_of((bounds - bounds[:, :1]).sum(axis=0)[:-1] // most):
+        report("writing tables", int(cuts[first]), keys)
+        stretches = [records[a:b] for a, b in bounds[:, [first, last]].tolist()]
+        for stretch in stretches if len(runs) > 1 else ():
+            will_need(address_of(stretch), stretch.nbytes)
+        merged, starts = _sorted(np.concatenate(stretches), keys)
+        for key in np.flatnonzero(np.diff(starts)).tolist():
+            members = merged[starts[key] : starts[key + 1]]
+            radius = float(members[:, _LENGTH].view(np.float32).max())
+            rotation.cells.write(writes, *divmod(key, cells), Cell(members[:, :_LENGTH], radius))
+            writes.checkpoint()
+
+
+def _encode(writes: WriteSet, quantizer: Quantizer, records: Array) -> Iterator[int]:
+    """Assign the points to cells, and make a record for each entry. After each block, yields how many are made."""
+    rotation, done = quantizer.rotation, 0
     for rows in point_store.blocks(writes, _block_rows(writes, rotation)):
-        points, part = point_store.points_of(writes, rows), slice(done, done + len(rows))
+        points = point_store.points_of(writes, rows)
         vectors = rotation(points)
-        places = quantizer.assign(vectors, tables)
-        owners[:, part] = places.T
-        for table in range(tables):
-            made = assign.entries_of(rotation, rows, points, vectors, quantizer.centroids, places[:, table])
-            entries[table, part], lengths[table, part] = made
+        places = quantizer.assign(vectors, rotation.tables)
+        for table, owners in enumerate(places.T):
+            entries, lengths = assign.entries_of(rotation, rows, points, vectors, quantizer.centroids, owners)
+            part, done = records[done : done + len(rows)], done + len(rows)
+            part[:, :_LENGTH], part[:, _LENGTH] = entries, lengths.astype(np.float32).view(np.uint32)
+            part[:, _KEY] = table * len(quantizer.centroids) + owners
         assign.record_places(writes, rows, places)
         writes.checkpoint()
-        report("filing points", done := part.stop, count)
-    order, cell_count = scratch(writes.folder, (count,), np.uint32), len(quantizer.centroids)
-    for table in range(tables):
-        starts = _by_cell(owners[table], cell_count, order).tolist()
-        for cell in range(cell_count):
-            if len(members := order[starts[cell] : starts[cell + 1]]):
-                rotation.cells.write(
-                    writes, table, cell, Cell(entries[table, members], float(lengths[table, members].max()))
-                )
-                writes.checkpoint()
-        report("writing tables", table + 1, tables)
+        report("assigning points", done // rotation.tables, writes.state.points)
+        yield done

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from lshstore.common.packed import Array
 from lshstore.common.progress import report
 from lshstore.ivf import assign
 from lshstore.ivf.quantizer import UNUSED, Quantizer
@@ -11,33 +12,45 @@ from lshstore.storage.layout import CELL_ENTRIES, TABLES
 from lshstore.storage.records import point_store
 from lshstore.storage.write_set import Reader
 
+_NUMBERS_TOGETHER = 4 << 20  # of rotated points
+_ODD = np.uint64(0x9E3779B97F4A7C15)
+
+
+def _hashes(entries: Array) -> Array:
+    """Of each entry. Their sum tells sets of entries apart, whatever their order."""
+    hashes: Array = entries @ np.cumprod(np.full(entries.shape[1], _ODD))
+    for shift in (32, 29):
+        hashes = (hashes ^ (hashes >> np.uint64(shift))) * _ODD
+    return hashes
+
 
 def cell_problems(reader: Reader, quantizer: Quantizer, table: int) -> Iterator[str]:
-    rotation, state = quantizer.rotation, reader.state
-    unseen, values, step = np.zeros(state.rows, bool), 0, point_store.block_rows(reader)
-    for rows in point_store.blocks(reader):
+    """One pass over the points and one over the cells, each in the order of the file, meet in a sum for each cell."""
+    rotation, state, pending = quantizer.rotation, reader.state, assign.pending(reader)
+    unseen, sums, reaches = np.zeros(state.rows, bool), np.zeros(state.slots, np.uint64), np.zeros(state.slots)
+    for rows in point_store.blocks(reader, min(point_store.block_rows(reader), _NUMBERS_TOGETHER // rotation.size)):
+        report(f"checking table {table}", int(rows[0]), state.rows)
         unseen[rows] = True
-    waiting = assign.pending(reader)
-    if not unseen[waiting].all() or len(np.unique(waiting)) < len(waiting):
-        yield f"A row that waits for a place in table {table} is free, or listed twice."
-    unseen[waiting] = False
-    for cell in range(state.slots):
-        report(f"checking table {table}", cell, state.slots)
-        entries, radius = rotation.cells.read(reader, table, cell)
-        values -= -len(entries) // CELL_ENTRIES
-        for start in range(0, len(entries), step):
-            part = entries[start : start + step]
-            rows = part[:, -1].astype(np.int64)
-            if rows.max() >= state.rows or not unseen[rows].all() or len(np.unique(rows)) < len(rows):
-                yield f"Cell {cell} of table {table} lists a row that is free, or listed twice."
-                continue
-            unseen[rows] = False
+        if len(rows := rows[~np.isin(rows, pending)]):
             points, places = point_store.points_of(reader, rows), assign.places_of(reader, rows)[:, table]
-            implied, lengths = assign.entries_of(rotation, rows, points, rotation(points), quantizer.centroids, places)
-            if (places != cell).any() or quantizer.regions[cell] == UNUSED:
-                yield f"Cell {cell} of table {table} holds a point that is recorded as elsewhere."
-            elif not np.array_equal(implied, part) or lengths.max() > radius:
-                yield f"Cell {cell} of table {table} holds entries other than those that its points imply."
+            entries, lengths = assign.entries_of(rotation, rows, points, rotation(points), quantizer.centroids, places)
+            np.add.at(sums, places, _hashes(entries))
+            np.maximum.at(reaches, places, lengths.astype(np.float64))
+    if not unseen[pending].all() or len(np.unique(pending)) < len(pending):
+        yield f"A row that waits for a place in table {table} is free, or listed twice."
+    unseen[pending], values = False, 0
+    for cell in range(state.slots):
+        entries, radius = rotation.cells.read(reader, table, cell)
+        rows = entries[:, -1].astype(np.int64)
+        values -= -len(rows) // CELL_ENTRIES
+        if rows.max(initial=-1) >= state.rows or not unseen[rows].all() or len(np.unique(rows)) < len(rows):
+            yield f"Cell {cell} of table {table} lists a row that is free, or listed twice."
+            continue
+        unseen[rows] = False
+        if len(rows) and quantizer.regions[cell] == UNUSED:
+            yield f"Cell {cell} of table {table} holds points, but is not in use."
+        elif _hashes(entries).sum() != sums[cell] or reaches[cell] > radius:
+            yield f"Cell {cell} of table {table} holds entries other than those that its points imply."
     if unseen.any():
         yield f"Table {table} lacks {np.count_nonzero(unseen):,} of the points."
     if sum(1 for _ in reader.items(TABLES + table)) != values:

@@ -175,6 +175,7 @@ build r.lsh few.csv --metric euclidean --r 6 --sample few.npy
 add v.lsh few.npy
 delete v.lsh 1 2
 get v.lsh 3
+list v.lsh --where '{"n":1}'
 query v.lsh few.npy -k 3
 query r.lsh few.csv --radius 6
 query t.lsh lines.txt --near
@@ -184,6 +185,7 @@ dedup lines.txt --similarity 0.8 -o unique.txt
 dedup lines.txt --similarity 0.8 --shingle word:1 --index seen.lsh --dropped dropped.csv
 dedup few.csv --metric cosine --similarity 0.99
 dedup hashes.txt --metric hamming --r 2
+dedup many.txt --metric hamming --r 2
 stats v.lsh
 check v.lsh
 compact v.lsh
@@ -203,6 +205,8 @@ def write_inputs() -> None:
     np.savetxt("few.csv", few, delimiter=",")
     Path("lines.txt").write_text("\n".join(2 * points_for("jaccard", FEW)), encoding="utf-8")
     Path("hashes.txt").write_text("\n".join(2 * [row.tobytes().hex() for row in points_for("hamming", FEW)]))
+
+    Path("many.txt").write_text("\n".join(row.tobytes().hex() for row in points_for("hamming", 5000)))
 
 
 def use_commands() -> None:
