@@ -9,7 +9,7 @@ from lshstore.common.limits import MAX_K
 from lshstore.common.packed import Array, Packed
 from lshstore.common.settings import Settings
 from lshstore.flat.bitmap import ALL_ROWS, RowBitmap
-from lshstore.flat.rerank import hits_of, scan_rows, search_rows
+from lshstore.flat.rerank import scan_rows, search_rows
 from lshstore.metrics.base import Metric
 from lshstore.results import Hits
 from lshstore.storage.records import notes
@@ -59,7 +59,7 @@ class FlatIndex:
     # Searching.
 
     def measure(self, reader: Reader, query: bytes, k: int, radius: float, rows: Array) -> Hits:
-        return hits_of(search_rows(reader.view(), self.metric.space, query, k, radius, rows))
+        return Hits(search_rows(reader.view(), self.metric.space, query, k, radius, rows))
 
     def scan(
         self,
@@ -72,7 +72,7 @@ class FlatIndex:
         stop: int = -1,
     ) -> Hits:
         span = start, reader.state.rows if stop < 0 else stop
-        return hits_of(scan_rows(reader.view(), self.metric.space, query, k, radius, allowed or ALL_ROWS, span))
+        return Hits(scan_rows(reader.view(), self.metric.space, query, k, radius, allowed or ALL_ROWS, span))
 
     def exact(self, reader: Reader, query: bytes, k: int, radius: float, allowed: RowBitmap | None) -> Hits:
         """The `k` nearest within `radius`, for certain."""

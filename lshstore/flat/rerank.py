@@ -6,6 +6,7 @@ from lshstore import results
 from lshstore.common.packed import Array
 from lshstore.flat.bitmap import RowBitmap, is_allowed
 from lshstore.metrics.base import Function, Space, prepared_size
+from lshstore.native.boxing import as_bytes
 from lshstore.native.jit import inline, inner
 from lshstore.native.memory import (
     CACHE_LINE,
@@ -22,7 +23,7 @@ from lshstore.native.memory import (
 from lshstore.native.msgpack import begin_list
 from lshstore.native.record import Address, Record
 from lshstore.native.record_types import at, local, size_of
-from lshstore.results import REPORT_HEADER, Hits
+from lshstore.results import REPORT_HEADER
 from lshstore.storage.btree.lookup import damage, lookup, reading
 from lshstore.storage.btree.view import View
 from lshstore.storage.layout import LABEL_HEADER, POINTS
@@ -61,10 +62,6 @@ class Search(Record):
     distances: Address
     rows: Address
     places: Address  # room for the address and size of each point being fetched
-
-
-def hits_of(report: Array) -> Hits:
-    return Hits(report.tobytes())
 
 
 @inner
@@ -217,7 +214,7 @@ def rank(search: Search) -> None:
 
 
 @inner
-def report(search: Search, memory: Array) -> Array:
+def report(search: Search, memory: Array) -> bytes:
     """The bytes behind `Hits`."""
     view, count, rows = search.snapshot, search.count, pointer(search.rows, np.int64)
     expect_labels(view, rows, count)
@@ -233,7 +230,7 @@ def report(search: Search, memory: Array) -> Array:
         if not label_is_sound(rows[i], labels[i, 0], labels[i, 1]):
             damage(view)
     if view.damaged:
-        return np.empty(0, np.uint8)
+        return as_bytes(np.empty(0, np.uint8))
     out = np.empty(size, np.uint8)
     copy(address(out), address(search), 8 * (results.SCANNED + 1))
     copy(address(out) + REPORT_HEADER, search.distances, 8 * count)
@@ -248,11 +245,11 @@ def report(search: Search, memory: Array) -> Array:
             place += stop - start
         write(address(out) + 8 * end, np.int64, place - address(out))
     keep(memory)
-    return out
+    return as_bytes(out)
 
 
 @reading
-def search_rows(view: View, space: Space, query: bytes, k: int, radius: float, rows: Array) -> Array:
+def search_rows(view: View, space: Space, query: bytes, k: int, radius: float, rows: Array) -> bytes:
     search, memory = begin(view, space, (address(query), len(query)), k, radius, local(RowBitmap))
     search.candidates = len(rows)
     measure(search, pointer(address(rows), np.int64), len(rows), False)
@@ -262,7 +259,7 @@ def search_rows(view: View, space: Space, query: bytes, k: int, radius: float, r
 @reading
 def scan_rows(
     view: View, space: Space, query: bytes, k: int, radius: float, allowed: RowBitmap, span: tuple[int, int]
-) -> Array:
+) -> bytes:
     search, memory = begin(view, space, (address(query), len(query)), k, radius, allowed)
     if span[0] < span[1]:
         scan(search, span[0], span[1])

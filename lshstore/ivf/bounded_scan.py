@@ -159,7 +159,7 @@ def search_parts(
     goal: tuple[int, float, float],
     allowed: RowBitmap,
     parts: Array,
-) -> Array:
+) -> bytes:
     """`goal` is (k, radius, z)."""
     query = local(Query)
     query.point, query.size, query.vector = address(point), len(point), address(vector)

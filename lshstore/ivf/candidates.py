@@ -25,6 +25,7 @@ from lshstore.native.jit import inline, inner
 from lshstore.native.memory import CACHE_LINE, address, keep, pointer, read, stream, trailing_zeros
 from lshstore.native.record import Address, Record
 from lshstore.native.record_types import at, size_of
+from lshstore.native.rough_math import exp, log
 from lshstore.native.simd import LANES, below, floats, load_floats, store
 from lshstore.native.sorting import limit_for
 from lshstore.storage.layout import CELL_ENTRIES
@@ -280,8 +281,8 @@ def soft_limit(pool: Candidates, k: int) -> float:
     if not width > 0 or top == np.inf:
         return reach(pool, rotation, kth, 0.0)
     for i in range(k):
-        weight += math.exp((gap_within(rotation, distances[i], pool.length) - top) / width)
-    return reach(pool, rotation, kth, 0.0) + width * math.log(weight / k)
+        weight += exp((gap_within(rotation, distances[i], pool.length) - top) / width)
+    return reach(pool, rotation, kth, 0.0) + width * log(weight / k)
 
 
 @inner

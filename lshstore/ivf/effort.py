@@ -2,13 +2,11 @@
 
 import math
 from statistics import NormalDist
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from lshstore.common.packed import Array
-from lshstore.ivf.rotation import Rotation
-from lshstore.ivf.search import Effort
 from lshstore.ivf.trace import KS, THRESHOLDS
 
 SAMPLE = "sample"  # the kind of query that `calibrate` is given
@@ -21,9 +19,10 @@ _FINEST = 0.004  # the least share of misses that a calibration's queries can sh
 _REMEMBERED = 4096
 
 
-def point_cost(rotation: Rotation) -> int:
-    """How many entries can be scanned in the time that measuring one point takes. A word takes about 0.2 ns."""
-    return math.ceil(5 * rotation.metric.measure_ns() / rotation.entry_words)
+class Effort(NamedTuple):
+    threshold: float  # of the stopping rule's score
+    least_cells: int
+    z: float  # see candidates.py
 
 
 def z_for(miss: float) -> float:
@@ -31,33 +30,30 @@ def z_for(miss: float) -> float:
 
 
 class Efforts:
-    def __init__(self, rotation: Rotation, calibration: dict[str, Any]) -> None:
-        self._rotation, self._calibration = rotation, calibration
-        self._known: dict[tuple[int, float, float], Effort | None] = {}
-        self._lower = []
+    def __init__(self, calibration: dict[str, Any]) -> None:
+        self._calibration, self._lower = calibration, list[Array]()
+        self._known: dict[tuple[float, float], Effort | None] = {}
         for name, kind in calibration.get("kinds", {}).items():
             mean, square = kind["moments"].astype(np.float64)
             lower = mean - _STANDARD_ERRORS.get(name, 0) * np.sqrt((square - mean**2).clip(0) / kind["queries"])
             self._lower.append(np.minimum.accumulate(lower[:, ::-1], axis=1)[:, ::-1])
 
-    def needed(self, k: int, recall: float, like: float) -> Effort | None:
-        """For the k nearest, where they are as hard to find as the `like` nearest of all. None if no effort will do."""
+    def needed(self, k: float, recall: float) -> Effort | None:
+        """None if no effort is known to reach the recall."""
         try:
-            return self._known[k, recall, like]
+            return self._known[k, recall]
         except KeyError:
             if len(self._known) > _REMEMBERED:
                 self._known = {}
-            return self._known.setdefault((k, recall, like), self._made(k, recall, like))
+            return self._known.setdefault((k, recall), self._made(k, 1 - recall))
 
-    def _made(self, k: int, recall: float, like: float) -> Effort | None:
-        miss = 1 - recall
-        effort = Effort(k=k, z=z_for(_RERANK_SHARE * miss), point_cost=point_cost(self._rotation))
+    def _made(self, k: float, miss: float) -> Effort | None:
+        z = z_for(_RERANK_SHARE * miss)
         if self._lower:
-            effort.threshold = self._threshold(like, _PROBING_SHARE * miss)
-            return effort if effort.threshold < math.inf else None
-        cells = _cells_by_first_release(self._calibration, like, _PROBING_SHARE * miss)
-        effort.threshold, effort.least_cells = -math.inf, cells
-        return effort if cells else None
+            threshold = self._threshold(k, _PROBING_SHARE * miss)
+            return Effort(threshold, 0, z) if threshold < math.inf else None
+        cells = _cells_by_first_release(self._calibration, k, _PROBING_SHARE * miss)
+        return Effort(-math.inf, cells, z) if cells else None
 
     def _threshold(self, k: float, miss: float) -> float:
         """Beyond what was measured, in k or in the share of misses, it goes on rising as it did before."""

@@ -1,8 +1,8 @@
 """An index of the adaptive family: which search answers which question, and when upkeep is due."""
 
 import math
-from collections.abc import Callable, Hashable, Iterator
-from typing import Any, TypeVar
+from collections.abc import Callable, Iterator
+from typing import TypeVar
 
 import numpy as np
 
@@ -10,15 +10,14 @@ from lshstore.common.packed import Array, Packed
 from lshstore.common.settings import Settings
 from lshstore.flat.bitmap import ALL_ROWS, RowBitmap
 from lshstore.flat.index import NO_ROWS, FlatIndex
-from lshstore.flat.rerank import hits_of
 from lshstore.ivf import assign, calibration, rebalance
 from lshstore.ivf.bounded_scan import cell_parts, search_parts
 from lshstore.ivf.candidates import CERTAIN
 from lshstore.ivf.check import cell_problems
-from lshstore.ivf.effort import Efforts, point_cost, z_for
+from lshstore.ivf.effort import Efforts, z_for
 from lshstore.ivf.quantizer import Quantizer
 from lshstore.ivf.rotation import Rotation
-from lshstore.ivf.search import Effort, search_cells, search_cells_many
+from lshstore.ivf.search import Plan, search_cells, search_cells_many
 from lshstore.metrics.base import Metric
 from lshstore.results import Hits
 from lshstore.storage import layout
@@ -30,12 +29,13 @@ T = TypeVar("T")
 
 _CALIBRATE_EVERY = 0.02  # as a share of the points changed
 _SPLIT_ROUNDS = 4
-_MOST_WAITING, _WAITING_BYTES = 64, 64 << 10  # measuring that many adds a few microseconds to a search
+_MOST_PENDING, _PENDING_BYTES = 64, 64 << 10  # measuring that many adds a few microseconds to a search
 _PROBED_FOR_HIT = 25  # the fewest entries that probing scans for each hit, on real data
+_WORD_NS = 0.2  # to scan one word of an entry, beside `Metric.measure_ns`
 _FEW = 256  # matching points that are simply measured
 
 
-def _recent(kept: dict[Any, T], stamp: Hashable, load: Callable[[], T]) -> T:
+def _recent(kept: dict[int, T], stamp: int, load: Callable[[], T]) -> T:
     """A small cache by stamp: a writer and its readers may be a commit apart."""
     if (found := kept.get(stamp)) is None:
         found = kept[stamp] = load()
@@ -48,31 +48,32 @@ class IvfIndex(FlatIndex):
     def __init__(self, settings: Settings, metric: Metric) -> None:
         super().__init__(settings, metric)
         self.rotation = Rotation(metric, **(settings.rotation or {}))
-        self._most_waiting = min(_MOST_WAITING, _WAITING_BYTES // metric.width)
+        self._most_pending = min(_MOST_PENDING, _PENDING_BYTES // metric.width)
+        self._entries_a_point = math.ceil(metric.measure_ns() / (_WORD_NS * self.rotation.entry_words))  # in time
         self._quantizers: dict[int, Quantizer] = {}
         self._efforts: dict[int, Efforts] = {}
 
     def quantizer(self, reader: Reader) -> Quantizer:
         stamp = reader.state.centres_stamp
-        return self._quantizers.get(stamp) or _recent(
-            self._quantizers, stamp, lambda: Quantizer(self.rotation, *cells.read_centroids(reader))
-        )
+        return _recent(self._quantizers, stamp, lambda: Quantizer(self.rotation, *cells.read_centroids(reader)))
 
     def remember(self, writes: WriteSet, quantizer: Quantizer) -> None:
         _recent(self._quantizers, writes.state.centres_stamp, lambda: quantizer)
 
+    # Writing.
+
     def add(self, writes: WriteSet, rows: Array, points: Packed) -> None:
-        """A few points only wait: filing many together shares the work, and the pages that a commit must write."""
+        """A few points are left pending: assigning many together shares the work, and the pages that are written."""
         state = writes.state
-        if len(state.pending) // 4 + len(rows) <= self._most_waiting:
+        if len(state.pending) // 4 + len(rows) <= self._most_pending:
             state.pending += rows.astype(np.uint32).tobytes()
         else:
-            self._file(writes, rows, points)
+            self._assign(writes, rows, points)
 
-    def _file(self, writes: WriteSet, rows: Array, points: Packed | None) -> None:
-        """File the waiting rows, and `rows`."""
-        waited = len(writes.state.pending) // 4
-        if points is None or waited:
+    def _assign(self, writes: WriteSet, rows: Array, points: Packed | None) -> None:
+        """Put the pending rows, and `rows`, into cells."""
+        pending = len(writes.state.pending) // 4
+        if points is None or pending:
             rows, writes.state.pending = np.sort(np.concatenate([assign.pending(writes), rows])), b""
             points = point_store.points_of(writes, rows)
         rotation, quantizer, crowded = self.rotation, self.quantizer(writes), []
@@ -83,13 +84,14 @@ class IvfIndex(FlatIndex):
             entries, lengths = assign.entries_of(rotation, rows, points, vectors, quantizer.centroids, owners)
             crowded += assign.enter(writes, rotation.cells, table, owners, entries, lengths)
         self._count(writes, len(rows))
-        writes.state.untended -= waited - waited // rebalance.REVISITS  # a lone insert pays for one revisit
-        self._tend(writes, crowded)
+        # A single insert rebalances a third as much as a batched one, to keep its commit short.
+        writes.state.untended -= pending - pending // 3
+        self._rebalance(writes, crowded)
 
     def remove(self, writes: WriteSet, rows: Array) -> None:
-        if len(waiting := assign.pending(writes)):
-            writes.state.pending = waiting[~np.isin(waiting, rows)].astype(np.uint32).tobytes()
-            if not len(rows := rows[~np.isin(rows, waiting)]):
+        if len(pending := assign.pending(writes)):
+            writes.state.pending = pending[~np.isin(pending, rows)].astype(np.uint32).tobytes()
+            if not len(rows := rows[~np.isin(rows, pending)]):
                 return
         for table, owners in enumerate(assign.places_of(writes, rows).T):
             assign.withdraw(writes, self.rotation.cells, table, owners, rows)
@@ -100,33 +102,33 @@ class IvfIndex(FlatIndex):
         writes.state.untended += changes
         writes.state.uncalibrated += changes
 
-    def _tend(self, writes: WriteSet, chosen: list[int]) -> None:
-        tended: set[int] = set()
+    def _rebalance(self, writes: WriteSet, chosen: list[int]) -> None:
+        done: set[int] = set()
         for _ in range(_SPLIT_ROUNDS):
             if not chosen:
                 return
-            tended.update(chosen)
-            quantizer, crowded = rebalance.tend(writes, self.quantizer(writes), chosen)
+            done.update(chosen)
+            quantizer, crowded = rebalance.rebalance(writes, self.quantizer(writes), chosen)
             self.remember(writes, quantizer)
-            chosen = [cell for cell in crowded if cell not in tended]
+            chosen = [cell for cell in crowded if cell not in done]
 
     def settle(self, writes: WriteSet) -> None:
         state = writes.state
-        if state.untended >= rebalance.TEND_EVERY:
-            self._tend(writes, rebalance.in_rotation(writes, self.quantizer(writes)))
-        if state.uncalibrated >= max(_CALIBRATE_EVERY * state.points, rebalance.TEND_EVERY):
+        if state.untended >= rebalance.EVERY:
+            self._rebalance(writes, rebalance.in_turn(writes, self.quantizer(writes)))
+        if state.uncalibrated >= max(_CALIBRATE_EVERY * state.points, rebalance.EVERY):
             self.recalibrate(writes)
 
     def recalibrate(self, writes: WriteSet) -> None:
         if writes.state.pending:  # they would count as missed
-            self._file(writes, NO_ROWS, None)
+            self._assign(writes, NO_ROWS, None)
         calibration.refresh(writes, self.quantizer(writes), self.settings.seed or 0)
 
     def calibrate(self, writes: WriteSet, queries: Packed | None) -> None:
         super().calibrate(writes, queries)
         if writes.state.format > 1:
             if writes.state.pending:
-                self._file(writes, NO_ROWS, None)
+                self._assign(writes, NO_ROWS, None)
             calibration.measure_sample(writes, self.quantizer(writes))
 
     def problems(self, reader: Reader) -> Iterator[str]:
@@ -135,28 +137,28 @@ class IvfIndex(FlatIndex):
         for table in range(self.rotation.tables):
             yield from cell_problems(reader, quantizer, table)
 
-    def _effort(self, reader: Reader, k: int, recall: float, like: float) -> Effort | None:
-        """None where only a bounded scan will do. See `Efforts.needed`."""
-        state = reader.state
-        efforts = self._efforts.get(state.calibration_stamp) or _recent(
-            self._efforts, state.calibration_stamp, lambda: Efforts(self.rotation, calibration.stored(reader))
-        )
-        return efforts.needed(k, recall, like) if _PROBED_FOR_HIT * like < state.points else None
+    # Searching.
 
-    def _probe(self, reader: Reader, query: bytes, effort: Effort | None, allowed: RowBitmap) -> Hits | None:
-        """None if the quick search gave up, or had no effort to make."""
-        if effort is None:
+    def _plan(self, reader: Reader, k: int, recall: float, like: float, allowed: RowBitmap) -> Plan | None:
+        """For k hits that are as hard to find as the `like` nearest of all. None where only a bounded scan will do."""
+        state = reader.state
+        efforts = _recent(self._efforts, state.calibration_stamp, lambda: Efforts(calibration.stored(reader)))
+        if (
+            _PROBED_FOR_HIT * like >= state.points
+            or 8 * k > state.points
+            or not (effort := efforts.needed(like, recall))
+        ):
             return None
-        found = search_cells(
-            reader.view(), self.quantizer(reader).model, query, self.metric.vector(query), effort, allowed
-        )
-        return hits_of(found) if len(found) > 1 else None
+        plan = Plan(model=self.quantizer(reader).model, allowed=allowed)
+        plan.k, (plan.threshold, plan.least_cells, plan.z) = k, effort
+        plan.budget = min(state.rows // 2, self._entries_a_point * allowed.count) if allowed.bits else 2 * state.rows
+        return plan
 
     def _bounded_scan(self, reader: Reader, query: bytes, k: int, radius: float, allowed: RowBitmap, z: float) -> Hits:
         quantizer, vector, view = self.quantizer(reader), self.metric.vector(query), reader.view()
         if (kept := reader.memo.get("cell parts", (None,)))[0] is not quantizer:
             kept = reader.memo["cell parts"] = quantizer, cell_parts(view, quantizer.model)
-        return hits_of(search_parts(view, quantizer.model, query, vector, (k, float(radius), z), allowed, kept[1]))
+        return Hits(search_parts(view, quantizer.model, query, vector, (k, float(radius), z), allowed, kept[1]))
 
     def exact(self, reader: Reader, query: bytes, k: int, radius: float, allowed: RowBitmap | None) -> Hits:
         if allowed and 32 * allowed.count < reader.state.rows:
@@ -166,22 +168,24 @@ class IvfIndex(FlatIndex):
     def nearest(self, reader: Reader, query: bytes, k: int, recall: float, allowed: RowBitmap | None) -> Hits:
         if allowed:
             return self._filtered(reader, query, k, recall, allowed)
-        hits = self._probe(reader, query, self._effort(reader, k, recall, k), ALL_ROWS)
-        return (
-            self._bounded_scan(reader, query, k, math.inf, ALL_ROWS, z_for((1 - recall) / 2)) if hits is None else hits
-        )
+        last = reader.memo.get("last plan")
+        if last is None or last[0] != k or last[1] != recall:
+            last = reader.memo["last plan"] = k, recall, self._plan(reader, k, recall, k, ALL_ROWS)
+        if last[2] is not None and (found := search_cells(reader.view(), last[2], query, self.metric.vector(query))):
+            return Hits(found)
+        return self._bounded_scan(reader, query, k, math.inf, ALL_ROWS, z_for((1 - recall) / 2))
 
     def _filtered(self, reader: Reader, query: bytes, k: int, recall: float, allowed: RowBitmap) -> Hits:
         """Take the cheapest way. Costs are counted in entries scanned."""
         count, points = allowed.count, reader.state.points
         if count <= max(_FEW, 4 * k):
             return self.measure(reader, query, k, math.inf, allowed.rows)
-        # The k nearest that match are about as hard to find as the k / share nearest of all. It is rounded up, so that
-        # few efforts need to be worked out.
-        like, measuring = 2 ** (math.ceil(2 * math.log2(k * points / count)) / 2), count * point_cost(self.rotation)
-        effort = self._effort(reader, k, recall, like) if 2 * _PROBED_FOR_HIT * like < measuring else None
-        if (hits := self._probe(reader, query, effort, allowed)) is not None:
-            return hits
+        # The k nearest that match are about as hard to find as the k / share nearest of all. That is rounded up, so
+        # that few efforts need to be worked out.
+        like, measuring = 2 ** (math.ceil(2 * math.log2(k * points / count)) / 2), count * self._entries_a_point
+        plan = self._plan(reader, k, recall, like, allowed) if 2 * _PROBED_FOR_HIT * like < measuring else None
+        if plan is not None and (found := search_cells(reader.view(), plan, query, self.metric.vector(query))):
+            return Hits(found)
         if measuring < points:
             return self.measure(reader, query, k, math.inf, allowed.rows)
         return self._bounded_scan(reader, query, k, math.inf, allowed, z_for((1 - recall) / 2))
@@ -190,16 +194,12 @@ class IvfIndex(FlatIndex):
         self, reader: Reader, queries: Packed, k: int, recall: float, allowed: RowBitmap | None, share: float = 1.0
     ) -> list[Hits]:
         # On average the k nearest of all have (k + 1) / 2 points as near, and this shard has its share of those.
-        effort = (
-            None
-            if allowed or 8 * k > reader.state.points
-            else self._effort(reader, k, recall, max(1, (k + 1) * share - 1))
-        )
-        if effort is None:
+        plan = None if allowed else self._plan(reader, k, recall, max(1, (k + 1) * share - 1), ALL_ROWS)
+        if plan is None:
             return super().nearest_many(reader, queries, k, recall, allowed)
-        points, vectors, view = queries.matrix(), self.rotation.inputs(queries), reader.view(queries.size)
-        found = search_cells_many(view, self.quantizer(reader).model, points, vectors, effort)
+        points = queries.matrix()
+        found = search_cells_many(reader.view(queries.size), plan, points, self.rotation.inputs(queries))
         answers = list(map(Hits, Packed(*found).strings()))
-        for i in np.flatnonzero(np.diff(found[1]) <= 1).tolist():  # the quick search gave up
+        for i in np.flatnonzero(np.diff(found[1]) == 0).tolist():  # the quick search gave up
             answers[i] = self.nearest(reader, points[i].tobytes(), k, recall, None)
         return answers

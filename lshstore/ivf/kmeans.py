@@ -13,7 +13,7 @@ from lshstore.native.threads import in_parts
 SAMPLES_FOR_CELL = 40
 _ROUNDS = 6
 _FEW = 128  # centroids that are quicker to measure than to route among
-_REGION_CELLS = 64
+_REGION_CELLS = int(__import__("os").environ.get("RC", 64))
 
 
 @kernel

@@ -14,9 +14,9 @@ import numpy as np
 
 from lshstore.common.packed import Array
 from lshstore.ivf.rotation import MOST_BITS, Rotated, Rotation, gap
-from lshstore.native.fast_scan import TABLE_BYTES, TOP_LEVEL, entry_sums, look_up, store_levels, store_tables, transpose
+from lshstore.native.fast_scan import TABLE_BYTES, TOP_LEVEL, entry_sums, look_up, store_tables, transpose
 from lshstore.native.jit import inline, inner, kernel
-from lshstore.native.memory import address, float_bits, read, write
+from lshstore.native.memory import address, float_bits, pointer, read, write
 from lshstore.native.record import Address, Record
 from lshstore.native.simd import (
     LANES,
@@ -51,7 +51,7 @@ class Estimator(Record):
     by_byte: bool
     exact_codes: bool
     inner_product: bool
-    tables: Address  # TABLE_BYTES for each word, then one byte for each coordinate
+    tables: Address  # TABLE_BYTES for each word
     tables_ready: bool  # under inner products and for exact codes, the tables suit every centroid
     levels_per_unit: float  # for a residual of length 1
     unit_error: float  # the standard error of an estimate, where f and |q − c| are 1
@@ -64,7 +64,7 @@ class Estimator(Record):
 
 @inline
 def estimator_bytes(rotation: Rotation) -> int:
-    return (TABLE_BYTES + 64) * rotation.centroid_words
+    return TABLE_BYTES * rotation.centroid_words
 
 
 @inline
@@ -83,13 +83,13 @@ def use_points_codes(estimator: Estimator, point: Address, size: int) -> None:
     rotation = estimator.rotation
     estimator.words, estimator.by_byte, estimator.exact_codes = rotation.words, rotation.by_byte, rotation.exact_codes
     if rotation.exact_codes:
-        levels = estimator.tables + TABLE_BYTES * rotation.centroid_words
-        for i in range(4 * rotation.words):
-            byte = read(point + i, np.uint8) if i < size else 0
-            for bit in range(8):
-                write(levels + 8 * i + bit, np.uint8, TOP_LEVEL * (byte >> bit & 1))
         for word in range(rotation.words):
-            store_tables(estimator.tables + TABLE_BYTES * word, levels + 32 * word)
+            levels, bits = estimator.tables + TABLE_BYTES * word, 0  # until the word's tables take their place
+            for i in range(4 * word, min(4 * word + 4, size)):
+                bits |= read(point + i, np.uint8) << 8 * (i & 3)
+            for bit in range(32):
+                pointer(levels, np.float32)[bit] = TOP_LEVEL * (bits >> bit & 1)
+            store_tables(levels, load_floats(levels), load_floats(levels + STEP))
         if rotation.words & 1:  # words are read in pairs, and the rows that follow must add nothing
             store(estimator.tables + TABLE_BYTES * rotation.words, ints(np.int32(0)))
             store(estimator.tables + TABLE_BYTES * rotation.words + STEP, ints(np.int32(0)))
@@ -105,15 +105,13 @@ def quantize_query(estimator: Estimator, centroid: Rotated, distance: float) -> 
     query, words, tables = estimator.query, estimator.words, estimator.tables
     length = 1.0 if estimator.inner_product else math.sqrt(distance)
     centroid = estimator.rotation.zeros if estimator.inner_product else centroid
-    per_unit = floats(np.float32(estimator.levels_per_unit / max(length, 1e-30)))
-    middle, levels = floats(np.float32((TOP_LEVEL + 1) / 2)), tables + TABLE_BYTES * words
+    per_unit = floats(np.float32(estimator.levels_per_unit / max(length, 1e-22)))
+    middle = floats(np.float32((TOP_LEVEL + 1) / 2))
     for word in range(words):
         at = 2 * STEP * word
         first = (load_floats(query + at) - load_floats(centroid + at)) * per_unit + middle
         second = (load_floats(query + at + STEP) - load_floats(centroid + at + STEP)) * per_unit + middle
-        store_levels(levels + 32 * word, first, second)
-    for word in range(words):
-        store_tables(tables + TABLE_BYTES * word, levels + 32 * word)
+        store_tables(tables + TABLE_BYTES * word, first, second)
     level = length / (estimator.levels_per_unit * _SHRINK)
     estimator.offset, estimator.slope = TOP_LEVEL * 32 * words * level, 2 * level
     estimator.error, estimator.tables_ready = length * estimator.unit_error, estimator.inner_product

@@ -1,7 +1,7 @@
 """Keep cells fitted to changing data, a few at a time: there is no training step to repeat.
 
-A tended cell's centroid moves to the mean of its points; it splits if it is crowded, and dissolves if it is nearly
-empty. Its points are then filed again. Crowded cells are tended at once, and all others in rotation.
+A rebalanced cell's centroid moves to the mean of its points; it splits if it is crowded, and dissolves if it is nearly
+empty. Its points are then assigned again. Crowded cells are rebalanced at once, and all others in turn.
 """
 
 import numpy as np
@@ -14,11 +14,11 @@ from lshstore.storage.records import point_store
 from lshstore.storage.tables.cells import Cell
 from lshstore.storage.write_set import WriteSet
 
-TEND_EVERY = 256  # changes
-REVISITS = 3  # older points filed again for each change
+EVERY = 256  # changes
+REVISITS = 3  # older points assigned again for each change
 
 
-def in_rotation(writes: WriteSet, quantizer: Quantizer) -> list[int]:
+def in_turn(writes: WriteSet, quantizer: Quantizer) -> list[int]:
     """The cells whose turn the changes so far have paid for."""
     state, tables = writes.state, quantizer.rotation.cells
     chosen, budget, usual = [], REVISITS * state.untended, assign.cell_size_for(state.points)
@@ -33,7 +33,7 @@ def in_rotation(writes: WriteSet, quantizer: Quantizer) -> list[int]:
     return chosen
 
 
-def tend(writes: WriteSet, old: Quantizer, chosen: list[int]) -> tuple[Quantizer, list[int]]:
+def rebalance(writes: WriteSet, old: Quantizer, chosen: list[int]) -> tuple[Quantizer, list[int]]:
     """Returns the new quantizer, and the cells that have become crowded."""
     rotation = old.rotation
     rng = np.random.default_rng([writes.state.serial, writes.state.points, *chosen[:8]])
@@ -43,16 +43,16 @@ def tend(writes: WriteSet, old: Quantizer, chosen: list[int]) -> tuple[Quantizer
             entries = rotation.cells.read(writes, table, cell).entries
             rotation.cells.write(writes, table, cell, Cell(entries[:0], 0), len(entries))
             members.append(entries[:, -1].astype(np.int64))
-    quantizer = _recentroidd(writes, old, dict(zip(chosen, members, strict=False)), rng)
+    quantizer = _recentred(writes, old, dict(zip(chosen, members, strict=False)), rng)
     emptied = np.zeros(len(quantizer.centroids), bool)
     emptied[chosen] = True
     rows, step, crowded = np.unique(np.concatenate(members)), point_store.block_rows(writes), set()
     for start in range(0, len(rows), step):
-        crowded.update(_refile(writes, quantizer, rows[start : start + step], emptied))
+        crowded.update(_reassign(writes, quantizer, rows[start : start + step], emptied))
     return quantizer, sorted(crowded)
 
 
-def _recentroidd(writes: WriteSet, old: Quantizer, firsts: dict[int, Array], rng: np.random.Generator) -> Quantizer:
+def _recentred(writes: WriteSet, old: Quantizer, firsts: dict[int, Array], rng: np.random.Generator) -> Quantizer:
     rotation, usual = old.rotation, assign.cell_size_for(writes.state.points)
     regions, found = old.regions.copy(), []
     free = np.flatnonzero(regions == UNUSED).tolist()[::-1]
@@ -78,7 +78,7 @@ def _recentroidd(writes: WriteSet, old: Quantizer, firsts: dict[int, Array], rng
     return quantizer
 
 
-def _refile(writes: WriteSet, quantizer: Quantizer, rows: Array, emptied: Array) -> list[int]:
+def _reassign(writes: WriteSet, quantizer: Quantizer, rows: Array, emptied: Array) -> list[int]:
     rotation, crowded = quantizer.rotation, []
     points = point_store.points_of(writes, rows)
     vectors = rotation(points)

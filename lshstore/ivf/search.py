@@ -26,6 +26,7 @@ from lshstore.ivf.rabitq import quantize_query
 from lshstore.ivf.rotation import gap_within
 from lshstore.ivf.router import NO_CELL, Centroids, Router, cell_of, centroid_of, distance_of, new_router, nth_cell
 from lshstore.ivf.stopping import WATCHED, Probed, count_cell, score
+from lshstore.native.boxing import as_bytes
 from lshstore.native.jit import inline, inner
 from lshstore.native.memory import address, copy, keep
 from lshstore.native.record import Record
@@ -39,12 +40,17 @@ from lshstore.storage.tables.cells import cell_part, cell_size, later_parts
 _FIRST_ANNOUNCED = 12  # cells that the disk is asked for at once. Each later lot is half of those before it.
 
 
-class Effort(Record):
+class Plan(Record):
+    """All that a search needs but the query. It holds for one state of the index."""
+
+    model: Centroids
+    allowed: RowBitmap
     k: int
-    threshold: float  # of the stopping rule's score
+    # An `Effort`.
+    threshold: float
     least_cells: int
-    z: float  # see candidates.py
-    point_cost: int  # measuring a point takes as long as scanning this many entries
+    z: float
+    budget: int  # the entries after which it gives up
 
 
 @inner
@@ -83,16 +89,16 @@ def _review(pool: Candidates, k: int, thorough: bool) -> None:
 
 
 @inline
-def _may_stop(pool: Candidates, effort: Effort, probed: Probed) -> bool:
+def _may_stop(pool: Candidates, plan: Plan, probed: Probed) -> bool:
     search = pool.search
-    if search.count < search.capacity or probed.cells < effort.least_cells:
+    if search.count < search.capacity or probed.cells < plan.least_cells:
         return False
-    return score(probed, pool.estimator.rotation, search.bound, pool.found_twice / search.count) >= effort.threshold
+    return score(probed, pool.estimator.rotation, search.bound, pool.found_twice / search.count) >= plan.threshold
 
 
 @inner
-def _probe(pool: Candidates, router: Router, effort: Effort) -> bool:
-    """False if it gave up, since a filter's points are few or lie away from the query."""
+def _probe(pool: Candidates, router: Router, plan: Plan) -> bool:
+    """False if it gave up, as it does if a filter's points are few or lie away from the query."""
     search, rotation, view, allowed = pool.search, router.model.rotation, pool.search.snapshot, pool.search.allowed
     probed, seen, next_review, announced = local(Probed), larger_seen(pool, 0), 1, _announce_cells(view, router, 0)
     found = nth_cell(router, 0)
@@ -109,7 +115,7 @@ def _probe(pool: Candidates, router: Router, effort: Effort) -> bool:
             for part in range(later_parts(cell_size(head, size)) + 1 if head else 0):
                 blocks, entries = cell_part(view, table, cell, head, size, part, rotation.entry_words)
                 if is_full(pool):
-                    _review(pool, effort.k, True)
+                    _review(pool, plan.k, True)
                 if needs_larger_seen(pool, entries):
                     larger = larger_seen(pool, entries)
                     keep(seen)
@@ -119,55 +125,51 @@ def _probe(pool: Candidates, router: Router, effort: Effort) -> bool:
                 scan(pool, blocks, entries)
         count_cell(probed, view, rotation, found, following)
         found, search.buckets = following, search.buckets + rotation.tables
-        if allowed.bits and search.candidates > min(view.rows // 2, effort.point_cost * allowed.count):
+        if search.candidates > plan.budget:
             return False
         # The best points lag behind the scans, so a stop is decided only once they are up to date.
         due = probed.cells >= next_review and pool.count + search.count >= 3 * search.capacity
-        if due or _may_stop(pool, effort, probed):
-            _review(pool, effort.k, False)
+        if due or _may_stop(pool, plan, probed):
+            _review(pool, plan.k, False)
             next_review = 2 * probed.cells + 1
-            if _may_stop(pool, effort, probed):
+            if _may_stop(pool, plan, probed):
                 break
-    rerank(pool, effort.k)
+    rerank(pool, plan.k)
     keep(seen)
     return not allowed.bits or 2 * pool.passed * view.rows >= pool.tried * allowed.count
 
 
 @inner
-def _search(view: View, model: Centroids, query: Query, effort: Effort, allowed: RowBitmap) -> Array:
-    """The report, or one byte if the search gave up."""
-    rotation = model.rotation
-    search, memory = begin(view, rotation.space, (query.point, query.size), max(effort.k, WATCHED), np.inf, allowed)
-    router, routes = new_router(model)
-    pool, pooled = new_candidates(search, rotation, query, router.estimator.query, effort.z)
+def _search(view: View, plan: Plan, query: Query) -> bytes:
+    """The report, which is empty if the search gave up."""
+    rotation, watched = plan.model.rotation, max(plan.k, WATCHED)
+    search, memory = begin(view, rotation.space, (query.point, query.size), watched, np.inf, plan.allowed)
+    router, routes = new_router(plan.model)
+    pool, pooled = new_candidates(search, rotation, query, router.estimator.query, plan.z)
     routing.start(router, rotation.inner_product)
-    finished = _probe(pool, router, effort)
+    finished = _probe(pool, router, plan)
     keep((routes, pooled))
     measure_pending(search)
-    keep_best(search, effort.k)
-    return report(search, memory) if finished and search.count == effort.k else np.zeros(1, np.uint8)
+    keep_best(search, plan.k)
+    return report(search, memory) if finished and search.count == plan.k else as_bytes(np.empty(0, np.uint8))
 
 
 @reading
-def search_cells(
-    view: View, model: Centroids, point: bytes, vector: bytes, effort: Effort, allowed: RowBitmap
-) -> Array:
+def search_cells(view: View, plan: Plan, point: bytes, vector: bytes) -> bytes:
     query = local(Query)
     query.point, query.size, query.vector = address(point), len(point), address(vector)
-    return _search(view, model, query, effort, allowed)
+    return _search(view, plan, query)
 
 
 @reading
-def search_cells_many(
-    view: View, model: Centroids, points: Array, vectors: Array, effort: Effort
-) -> tuple[Array, Array]:
+def search_cells_many(view: View, plan: Plan, points: Array, vectors: Array) -> tuple[Array, Array]:
     """The reports of queries and their vectors, both as rows of bytes, laid end to end."""
-    data, offsets = np.empty(len(points) * (128 + 24 * effort.k), np.uint8), np.zeros(len(points) + 1, np.int64)
-    query, all_rows = local(Query), local(RowBitmap)
+    data, offsets = np.empty(len(points) * (128 + 24 * plan.k), np.uint8), np.zeros(len(points) + 1, np.int64)
+    query = local(Query)
     for i in range(len(points)):
         query.point, query.size = address(points) + i * points.shape[1], points.shape[1]
         query.vector = address(vectors) + i * vectors.shape[1]
-        found = _search(view, model, query, effort, all_rows)
+        found = _search(view, plan, query)
         offsets[i + 1] = offsets[i] + len(found)
         if offsets[i + 1] > len(data):
             larger = np.empty(2 * offsets[i + 1], np.uint8)

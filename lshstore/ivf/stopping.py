@@ -20,6 +20,7 @@ from lshstore.ivf.rotation import Rotation, gap_within
 from lshstore.ivf.router import cell_of, distance_of
 from lshstore.native.jit import inner
 from lshstore.native.record import Record
+from lshstore.native.rough_math import log
 from lshstore.native.simd import LANES, total
 from lshstore.storage.btree.lookup import lookup
 from lshstore.storage.btree.view import View
@@ -36,7 +37,7 @@ class Probed(Record):
     cells: int
     gaps: float
     widths: float  # only under inner products, which have no distance to serve as d: twice the residuals' usual length
-    lead: float  # the part of the score that the cells decide, without its logarithm
+    lead: float  # c − mean c
 
 
 @inner
@@ -44,7 +45,7 @@ def count_cell(probed: Probed, view: View, rotation: Rotation, found: int, follo
     """`found` and `following` are tagged cells: the one just probed, and the next."""
     probed.cells += 1
     probed.gaps += distance_of(found)
-    probed.lead = (distance_of(following) - probed.gaps / probed.cells) * float(probed.cells) ** _CELLS_WEIGHT
+    probed.lead = distance_of(following) - probed.gaps / probed.cells
     if not rotation.inner_product:
         return
     head, size = lookup(view, TABLES, cell_of(found))
@@ -63,4 +64,6 @@ def score(probed: Probed, rotation: Rotation, worst: float, twice: float) -> flo
     yardstick = probed.widths / probed.cells if rotation.inner_product else gap_within(rotation, worst, 1.0)
     if not yardstick and not rotation.inner_product:
         return np.inf
-    return math.log(probed.lead / yardstick) + _TWICE_WEIGHT * twice if probed.lead > 0 else -np.inf
+    if not probed.lead > 0:
+        return -np.inf
+    return _CELLS_WEIGHT * log(float(probed.cells)) + log(probed.lead / yardstick) + _TWICE_WEIGHT * twice

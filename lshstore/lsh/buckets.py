@@ -76,7 +76,7 @@ def candidates(view: View, probes: Pointer, count: int, allowed: RowBitmap, leas
 @reading
 def search_buckets(
     view: View, space: Space, query: bytes, bound: float, allowed: RowBitmap, probes: Array, one: bool
-) -> Array:
+) -> bytes:
     """The probed buckets' points within `bound`; with `one`, the first that it finds."""
     rows = candidates(view, pointer(address(probes), np.int64), len(probes), allowed, 0)
     search, memory = begin(view, space, (address(query), len(query)), len(rows), bound, allowed)

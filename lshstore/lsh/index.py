@@ -16,7 +16,6 @@ from lshstore.common.settings import Settings
 from lshstore.errors import CorruptIndexError
 from lshstore.flat.bitmap import ALL_ROWS, RowBitmap
 from lshstore.flat.index import SMALL, FlatIndex, Pairs
-from lshstore.flat.rerank import hits_of
 from lshstore.lsh.buckets import join_buckets, search_buckets
 from lshstore.lsh.families.base import Family
 from lshstore.lsh.families.covering import Covering
@@ -139,7 +138,7 @@ class LshIndex(FlatIndex):
         if rung:
             probes += self._firsts[rung]
         space, bitmap = self.metric.space, allowed or ALL_ROWS
-        return hits_of(search_buckets(reader.view(), space, query, bound, bitmap, probes, one))
+        return Hits(search_buckets(reader.view(), space, query, bound, bitmap, probes, one))
 
     def nearest(self, reader: Reader, query: bytes, k: int, recall: float, allowed: RowBitmap | None) -> Hits:
         matching = allowed.count if allowed else reader.state.points

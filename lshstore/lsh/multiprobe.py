@@ -15,7 +15,7 @@ import numpy as np
 from lshstore.common.packed import Array
 from lshstore.flat.bitmap import ALL_ROWS, RowBitmap
 from lshstore.flat.index import NO_ROWS, FlatIndex
-from lshstore.flat.rerank import begin, hits_of, measure, report
+from lshstore.flat.rerank import begin, measure, report
 from lshstore.lsh.buckets import candidates
 from lshstore.lsh.families.base import Family
 from lshstore.metrics.base import Space
@@ -40,7 +40,7 @@ Step = tuple[Family, bool]  # a rung, and whether its adjacent buckets are meant
 @reading
 def _search_more(
     view: View, space: Space, query: bytes, k: int, allowed: RowBitmap, probes: Array, earlier: tuple[int, Array]
-) -> Array:
+) -> bytes:
     """`earlier` is how many candidates the last call had, and its hits. Those come first again, and are skipped."""
     seen, best = earlier
     rows = candidates(view, pointer(address(probes), np.int64), len(probes), allowed, 0)
@@ -115,7 +115,7 @@ class TopSearch:
     def _measure(self) -> None:
         view, space, bitmap = self.reader.view(), self.method.metric.space, self.allowed or ALL_ROWS
         earlier = self.hits.stats.candidates, self.hits._rows()
-        self._take(hits_of(_search_more(view, space, self.query, self.k, bitmap, self.probes, earlier)))
+        self._take(Hits(_search_more(view, space, self.query, self.k, bitmap, self.probes, earlier)))
 
     def _scan(self) -> Hits:
         """Scan a stretch of rows from a place that the query picks: any point is in it with the stretch's share."""

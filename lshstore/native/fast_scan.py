@@ -35,10 +35,6 @@ def _joined(builder: Any, pieces: list[Any]) -> Any:
     return pieces[0]
 
 
-def _store(builder: Any, place: Any, offset: int, vector: Any) -> None:
-    builder.store(vector, builder.inttoptr(builder.add(place, I64(offset)), vector.type.as_pointer()), align=1)
-
-
 def _selected(context: Any, builder: Any, tables: Any, choices: Any) -> Any:
     """Byte i is byte `choices[i]` of table i ÷ 16. LLVM has no portable form of this instruction."""
     known = [(name, width) for feature, name, width in _X86_SHUFFLES if feature in _features(context)]
@@ -100,34 +96,35 @@ def entry_sums(_: Any, even: Any, odd: Any) -> Any:
 
 
 @intrinsic
-def store_levels(_: Any, place: Any, first: Any, second: Any) -> Any:
-    """Store 32 numbers as bytes, rounded down and clipped to between 0 and TOP_LEVEL."""
+def store_tables(_: Any, tables: Any, first: Any, second: Any) -> Any:
+    """Make one word's tables from 32 numbers, which fit int32. Rounded down and clipped, they are the levels.
+
+    No shuffle here crosses from one 16 bytes of a vector to the next, since those that do are slow with AVX2.
+    """
+
+    def picked(builder: Any, vector: Any, places: list[int]) -> Any:
+        return shuffle(builder, vector, places + [16 + place for place in places])
 
     def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
         numbers = _joined(builder, list(args[1:]))
-        for comparison, edge in (">", 0.0), ("<", float(TOP_LEVEL)):
-            edges = constant(ir.FloatType(), [edge] * 32)
-            numbers = builder.select(builder.fcmp_ordered(comparison, numbers, edges), numbers, edges)
-        _store(builder, args[0], 0, builder.fptosi(numbers, ir.VectorType(I8, 32)))
+        whole = builder.fptosi(numbers, ir.VectorType(I32, 32))
+        for comparison, edge in (">", 0), ("<", 255):
+            edges = constant(I32, [edge] * 32)
+            whole = builder.select(builder.icmp_signed(comparison, whole, edges), whole, edges)
+        levels, top = builder.trunc(whole, ir.VectorType(I8, 32)), constant(I8, [TOP_LEVEL] * 32)
+        levels = builder.select(builder.icmp_unsigned("<", levels, top), levels, top)
+        for byte in range(2):  # each half of `levels` is for two bytes of the code
+            # The mismatches of each pair of the byte's bits, for the pair's four values.
+            flips = [constant(I8, [TOP_LEVEL * (i >> bit & 1) for i in range(32)]) for bit in range(2)]
+            singles = [picked(builder, levels, [8 * byte + i // 4 * 2 + bit for i in range(16)]) for bit in range(2)]
+            pairs = builder.add(*map(builder.xor, singles, flips))
+            for half in range(2):
+                low = picked(builder, pairs, [8 * half + i % 4 for i in range(16)])
+                both = builder.add(low, picked(builder, pairs, [8 * half + 4 + i // 4 for i in range(16)]))
+                for side in range(2):
+                    table = shuffle(builder, both, range(16 * side, 16 * side + 16))
+                    place = builder.add(args[0], I64(64 * half + 32 * side + 16 * byte))
+                    builder.store(table, builder.inttoptr(place, table.type.as_pointer()), align=1)
         return context.get_dummy_value()
 
     return types.none(types.int64, FLOATS, FLOATS), generate
-
-
-@intrinsic
-def store_tables(_: Any, tables: Any, levels: Any) -> Any:
-    """Make one word's tables from the 32 levels at an address."""
-
-    def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
-        for pair in range(2):  # of bytes of the code
-            sixteen = load_at(builder, builder.add(args[1], I64(16 * pair)), ir.VectorType(I8, 16))
-            for half in range(2):
-                total = constant(I8, [0] * 32)
-                for bit in range(4):
-                    level = shuffle(builder, sixteen, [i // 16 * 8 + 4 * half + bit for i in range(32)])
-                    flipped = builder.xor(level, constant(I8, [TOP_LEVEL * (i >> bit & 1) for i in range(32)]))
-                    total = builder.add(total, flipped)
-                _store(builder, args[0], 64 * half + 32 * pair, total)
-        return context.get_dummy_value()
-
-    return types.none(types.int64, types.int64), generate

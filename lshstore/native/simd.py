@@ -112,6 +112,12 @@ def below(_: Any, a: Any, b: Any) -> Any:
 
 
 @intrinsic
+def mask_below(_: Any, a: Any, b: Any) -> Any:
+    """−1 in each lane where `a` is less than `b`, and 0 in the others."""
+    return INTS(a, b), lambda c, builder, s, args: builder.sext(_less(builder, *args), _LLVM[INTS])
+
+
+@intrinsic
 def least(_: Any, a: Any, b: Any) -> Any:
     """The smaller of each pair of lanes, and `b` where either is NaN."""
     return a(a, b), lambda c, builder, s, args: builder.select(_less(builder, *args), *args)

@@ -3,9 +3,22 @@
 import numpy as np
 
 from lshstore.native.jit import inline, inner
-from lshstore.native.memory import Pointer, address, bits_float, float_bits, keep, pointer, popcount
+from lshstore.native.memory import Pointer, address, bits_float, float_bits, keep, pointer
 from lshstore.native.record import Address
-from lshstore.native.simd import LANES, below, floats, greatest_lane, ints, least, least_lane, load_floats, load_ints
+from lshstore.native.simd import (
+    LANES,
+    floats,
+    greatest_lane,
+    ints,
+    least,
+    least_lane,
+    load_floats,
+    load_ints,
+    mask_below,
+    store,
+    to_floats,
+    total,
+)
 
 INT32_MAX = 2**31 - 1
 
@@ -48,32 +61,26 @@ def sort_roughly(values: Pointer, count: int) -> None:
     if count > 256:
         sort(values, count)
         return
-    work = np.empty(2 * count + LANES, np.int64)
-    keys = pointer(address(work) + 8 * count, np.int32)
+    work = np.empty(2 * count + 2 * LANES, np.int64)
+    keys, ranks = address(work) + 8 * count, address(work) + 12 * count + 4 * LANES
     for i in range(count):
-        work[i], keys[i] = values[i], (values[i] >> 32) & ~255 | i
-    for i in range(LANES):
-        keys[count + i] = INT32_MAX
+        work[i], pointer(keys, np.int32)[i] = values[i], (values[i] >> 32) & ~255 | i
+    for first in range(0, 4 * count, 4 * LANES):
+        own, rank = load_ints(keys + first), ints(np.int32(0))
+        for i in range(count):
+            rank = rank - mask_below(ints(pointer(keys, np.int32)[i]), own)
+        store(ranks + first, rank)
     for i in range(count):
-        values[count_below(address(keys), count, keys[i])] = work[i]
+        values[pointer(ranks, np.int32)[i]] = work[i]
     keep(work)
 
 
 @inline
-def count_below(keys: int, count: int, bound: int) -> int:
-    """How many of the int32s at an address are less than `bound`. LANES more follow them, which are not."""
-    limit, found = ints(np.int32(bound)), 0
-    for i in range(0, count, LANES):
-        found += popcount(below(load_ints(keys + 4 * i), limit))
-    return found
-
-
-@inline
 def _count_under(keys: Address, count: int, limit: np.float32) -> int:
-    limits, found = floats(limit), 0
+    limits, found = floats(limit), ints(np.int32(0))
     for i in range(0, 4 * count, 4 * LANES):
-        found += popcount(below(load_floats(keys + i), limits))
-    return found
+        found = found - mask_below(load_floats(keys + i), limits)
+    return int(total(to_floats(found)))
 
 
 @inner
