@@ -24,7 +24,7 @@ def _making_tables(settings: Settings, points: float) -> float:
     if settings.family_name != registry.ADAPTIVE:
         return points * (settings.tables or _planned_tables(settings)) * (layout.ENTRY_BYTES + _SCRATCH_ENTRY)
     entry = min(settings.dim or 0, _MOST_CODE_BITS) / 8 + 8  # a code, its row, and its place in PLACES
-    return 2 * points * entry * (1 if settings.metric == "hamming" else 2)
+    return points * (4 * entry + (0 if settings.metric == "hamming" else (settings.dim or 0) / 2))  # and a fine code
 
 
 def _planned_tables(settings: Settings) -> int:

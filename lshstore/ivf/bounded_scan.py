@@ -19,7 +19,9 @@ from lshstore.ivf.candidates import (
     Query,
     expect,
     is_full,
+    make_room,
     measure_pending,
+    measure_screened,
     new_candidates,
     reach,
     rerank,
@@ -27,7 +29,7 @@ from lshstore.ivf.candidates import (
     start_fetching,
 )
 from lshstore.ivf.rabitq import quantize_query
-from lshstore.ivf.rotation import gap
+from lshstore.ivf.rotation import Rotation, gap
 from lshstore.ivf.router import Centroids, Part, cell_of, centroid_of, distance_of, tagged
 from lshstore.native.jit import inner
 from lshstore.native.memory import address, keep, read
@@ -98,7 +100,7 @@ def _nearest_first(pool: Candidates, parts: Part, count: int) -> Array:
 
 @inner
 def _visit(pool: Candidates, parts: Part, order: Array) -> bool:
-    """Scan the parts that are within reach, and rerank. False once a plain scan would have been quicker."""
+    """Scan the parts that are within reach. False once a plain scan would have been quicker."""
     search, kept, entries, words = pool.search, 0, 0, pool.estimator.rotation.entry_words
     for found in order:
         if not np.isnan(_limit_in(pool, nth(parts, cell_of(found)), distance_of(found))):
@@ -127,11 +129,12 @@ def _visit(pool: Candidates, parts: Part, order: Array) -> bool:
                 quantize_query(pool.estimator, part.centroid, distance)
             scan(pool, part.blocks, part.entries)
             search.buckets += 1
-        if is_full(pool) or (pool.z == CERTAIN and pool.count):
+        if pool.z == CERTAIN and pool.count:
             rerank(pool, search.capacity)
-            if search.measured > _LEAST_PATIENCE + search.snapshot.rows // 8:
-                return False
-    rerank(pool, search.capacity)
+        elif pool.z != CERTAIN and (is_full(pool) or i + 1 == kept):
+            make_room(pool, search.capacity)
+        if search.measured > _LEAST_PATIENCE + search.snapshot.rows // 8:
+            return False
     return True
 
 
@@ -143,6 +146,7 @@ def bounded_scan(search: Search, model: Centroids, query: Query, parts: Array, z
     first = at(Part, address(parts))
     order = _nearest_first(pool, first, len(parts))
     if _visit(pool, first, order[:_NEAREST_PARTS]) and _visit(pool, first, order[_NEAREST_PARTS:]):
+        rerank(pool, search.capacity)
         measure_pending(search)
     else:
         search.count = 0  # the bound still holds, and the scan finds those points again
@@ -165,4 +169,19 @@ def search_parts(
     query.point, query.size, query.vector = address(point), len(point), address(vector)
     search, memory = begin(view, model.rotation.space, (query.point, query.size), goal[0], goal[1], allowed)
     bounded_scan(search, model, query, parts, goal[2])
+    return report(search, memory)
+
+
+@reading
+def search_listed(
+    view: View, rotation: Rotation, point: bytes, vector: bytes, goal: tuple[int, float], rows: Array
+) -> bytes:
+    """The nearest of these rows, with no use of the cells. `goal` is (k, z)."""
+    query, rotated, listed = local(Query), np.empty(rotation.size, np.float32), rows.copy()
+    query.point, query.size, query.vector = address(point), len(point), address(vector)
+    search, memory = begin(view, rotation.space, (query.point, query.size), goal[0], np.inf, local(RowBitmap))
+    pool, pooled = new_candidates(search, rotation, query, address(rotated), goal[1])
+    search.candidates = len(rows)
+    measure_screened(pool, address(listed), len(listed))
+    keep((rotated, pooled, listed))
     return report(search, memory)

@@ -8,7 +8,7 @@ import numpy as np
 from lshstore.common.packed import Array, runs_of
 from lshstore.common.progress import report
 from lshstore.common.settings import Settings
-from lshstore.ivf import assign
+from lshstore.ivf import assign, fine_codes
 from lshstore.ivf.index import IvfIndex
 from lshstore.ivf.kmeans import SAMPLES_FOR_CELL, k_means, regroup
 from lshstore.ivf.quantizer import Quantizer
@@ -118,6 +118,7 @@ def _encode(writes: WriteSet, quantizer: Quantizer, records: Array) -> Iterator[
             part[:, :_LENGTH], part[:, _LENGTH] = entries, lengths.astype(np.float32).view(np.uint32)
             part[:, _KEY] = table * len(quantizer.centroids) + owners
         assign.record_places(writes, rows, places)
+        fine_codes.record(writes, rotation, rows, vectors)
         writes.checkpoint()
         report("assigning points", done // rotation.tables, writes.state.points)
         yield done

@@ -11,6 +11,7 @@ import numpy as np
 from lshstore.common.packed import Array
 from lshstore.flat.bitmap import is_allowed
 from lshstore.flat.rerank import Search, measure
+from lshstore.ivf.fine_codes import screen
 from lshstore.ivf.rabitq import (
     STEP,
     Estimator,
@@ -35,6 +36,7 @@ CERTAIN = math.inf  # as z: skip only what the triangle inequality rules out
 ROUNDING = 2e-5  # of float32 arithmetic in the rotation, as a share of the lengths involved
 _FIRST_SLOTS = 1024
 _TWICE, _BEST, _FLAG_BITS = 1, 2, 2  # a slot of `seen` is a row plus 1, then these flags
+_LEAST_SCREENED = 64
 _STRETCHES = 8  # that prefetching can be told of in advance
 _AHEAD = 3072  # bytes that prefetching runs ahead
 
@@ -81,7 +83,7 @@ def new_candidates(
     search: Search, rotation: Rotation, query: Query, rotated: Rotated, z: float
 ) -> tuple[Candidates, Array]:
     """Rotate the query to `rotated`, and start an empty pool. Also returns the array that the pool lives in."""
-    head, room = size_of(Candidates) + size_of(Estimator), 2 * CELL_ENTRIES + (8 * min(search.capacity, 8192) & -LANES)
+    head, room = size_of(Candidates) + size_of(Estimator), 4 * CELL_ENTRIES + 2 * LANES * min(search.capacity, 4096)
     fixed = estimator_bytes(rotation) + 2 * STEP + 16 * _STRETCHES
     memory = np.empty((head + fixed + 28 * (room + LANES) + CACHE_LINE) // 8, np.int64)
     for i in range(head // 8):
@@ -233,6 +235,23 @@ def is_full(pool: Candidates) -> bool:
 
 
 @inner
+def measure_screened(pool: Candidates, rows: Address, count: int) -> None:
+    """Measure those of a list of int64 rows that their fine codes do not rule out. It overwrites the list."""
+    search, rotation, done = pool.search, pool.estimator.rotation, 0
+    while done < count:
+        lot, size = pointer(rows + 8 * done, np.int64), count - done
+        if not rotation.fine_bytes or pool.z == CERTAIN:
+            kept = size
+        elif search.count < search.capacity:
+            kept = size = min(size, search.capacity - search.count)
+        else:  # lots grow, since the limit falls more and more slowly
+            size, goal = min(size, max(_LEAST_SCREENED, done)), (reach(pool, rotation, search.bound, 0.0), pool.z + 0.5)
+            kept = screen(search.snapshot, rotation, pool.estimator.query, lot, size, goal)
+        measure(search, lot, kept, False)
+        done += size
+
+
+@inner
 def measure_best(pool: Candidates, z: float, limit: float, about: int) -> bool:
     """Measure about that many whose estimates, less z errors, are least and under `limit`. True if others are left."""
     padded, lowered = (pool.count + LANES - 1) & -LANES, floats(np.float32(z))
@@ -249,7 +268,7 @@ def measure_best(pool: Candidates, z: float, limit: float, about: int) -> bool:
             lanes &= lanes - 1
             chosen[count], pointer(pool.estimates, np.float32)[j] = rows[j], np.inf
             count += 1
-    measure(pool.search, chosen, count, False)
+    measure_screened(pool, pool.chosen, count)
     return bool(own < np.float32(limit))
 
 
@@ -292,6 +311,32 @@ def rerank(pool: Candidates, k: int) -> None:
     while measure_best(pool, z, max(soft_limit(pool, k), pool.limit if pool.z == CERTAIN else -np.inf), about):
         about *= 2
     pool.limit, pool.count = soft_limit(pool, pool.search.capacity), 0
+
+
+@inner
+def measure_likeliest(pool: Candidates) -> None:
+    """Measure the entries whose estimates alone would put them among the best, which lowers the limit cheaply."""
+    search = pool.search
+    measure_best(pool, 0.0, gap_within(pool.estimator.rotation, search.bound, pool.length), search.capacity)
+    pool.limit = soft_limit(pool, search.capacity)
+
+
+@inner
+def make_room(pool: Candidates, k: int) -> None:
+    """Drop the entries that a lower limit rules out; or, if too few go, rerank."""
+    measure_likeliest(pool)
+    kept, errors, rows, count = (
+        pointer(pool.estimates, np.float32),
+        pointer(pool.errors, np.float32),
+        pointer(pool.rows, np.int64),
+        0,
+    )
+    for i in range(pool.count):
+        kept[count], errors[count], rows[count] = kept[i], errors[i], rows[i]
+        count += kept[i] - pool.z * errors[i] < pool.limit
+    pool.count = count
+    if 4 * (count + CELL_ENTRIES) > 3 * pool.room:
+        rerank(pool, k)
 
 
 @inner

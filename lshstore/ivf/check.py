@@ -6,8 +6,9 @@ import numpy as np
 
 from lshstore.common.packed import Array
 from lshstore.common.progress import report
-from lshstore.ivf import assign
+from lshstore.ivf import assign, fine_codes
 from lshstore.ivf.quantizer import UNUSED, Quantizer
+from lshstore.ivf.rotation import Rotation
 from lshstore.storage.layout import CELL_ENTRIES, TABLES
 from lshstore.storage.records import point_store
 from lshstore.storage.write_set import Reader
@@ -55,3 +56,9 @@ def cell_problems(reader: Reader, quantizer: Quantizer, table: int) -> Iterator[
         yield f"Table {table} lacks {np.count_nonzero(unseen):,} of the points."
     if sum(1 for _ in reader.items(TABLES + table)) != values:
         yield f"Table {table} holds values that belong to no cell."
+
+
+def fine_code_problems(reader: Reader, rotation: Rotation) -> Iterator[str]:
+    for rows in point_store.blocks(reader) if rotation.fine_bytes else ():
+        if len(rows := rows[~np.isin(rows, assign.pending(reader))]):
+            yield from fine_codes.problems(reader, rotation, rows, rotation(point_store.points_of(reader, rows)))

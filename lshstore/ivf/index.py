@@ -10,10 +10,10 @@ from lshstore.common.packed import Array, Packed
 from lshstore.common.settings import Settings
 from lshstore.flat.bitmap import ALL_ROWS, RowBitmap
 from lshstore.flat.index import NO_ROWS, FlatIndex
-from lshstore.ivf import assign, calibration, rebalance
-from lshstore.ivf.bounded_scan import cell_parts, search_parts
+from lshstore.ivf import assign, calibration, fine_codes, rebalance
+from lshstore.ivf.bounded_scan import cell_parts, search_listed, search_parts
 from lshstore.ivf.candidates import CERTAIN
-from lshstore.ivf.check import cell_problems
+from lshstore.ivf.check import cell_problems, fine_code_problems
 from lshstore.ivf.effort import Efforts, z_for
 from lshstore.ivf.quantizer import Quantizer
 from lshstore.ivf.rotation import Rotation
@@ -27,11 +27,12 @@ from lshstore.storage.write_set import Reader, WriteSet
 
 T = TypeVar("T")
 
-_CALIBRATE_EVERY = 0.02  # as a share of the points changed
+_CALIBRATE_EVERY = 0.01  # as a share of the points changed
 _SPLIT_ROUNDS = 4
 _MOST_PENDING, _PENDING_BYTES = 64, 64 << 10  # measuring that many adds a few microseconds to a search
 _PROBED_FOR_HIT = 25  # the fewest entries that probing scans for each hit, on real data
-_WORD_NS = 0.2  # to scan one word of an entry, beside `Metric.measure_ns`
+_WORD_NS = 0.3  # to scan one word of an entry, beside `Metric.measure_ns`
+_SCREENING = 0.25  # of the time of measuring a point
 _FEW = 256  # matching points that are simply measured
 
 
@@ -49,7 +50,9 @@ class IvfIndex(FlatIndex):
         super().__init__(settings, metric)
         self.rotation = Rotation(metric, **(settings.rotation or {}))
         self._most_pending = min(_MOST_PENDING, _PENDING_BYTES // metric.width)
-        self._entries_a_point = math.ceil(metric.measure_ns() / (_WORD_NS * self.rotation.entry_words))  # in time
+        # How many entries can be scanned in the time that it takes to screen or measure one point.
+        point_ns = metric.measure_ns() * (_SCREENING if self.rotation.fine_bytes else 1)
+        self._entries_a_point = math.ceil(point_ns / (_WORD_NS * self.rotation.entry_words))
         self._quantizers: dict[int, Quantizer] = {}
         self._efforts: dict[int, Efforts] = {}
 
@@ -80,6 +83,7 @@ class IvfIndex(FlatIndex):
         vectors = rotation(points)
         places = quantizer.assign(vectors, rotation.tables)
         assign.record_places(writes, rows, places)
+        fine_codes.record(writes, rotation, rows, vectors)
         for table, owners in enumerate(places.T):
             entries, lengths = assign.entries_of(rotation, rows, points, vectors, quantizer.centroids, owners)
             crowded += assign.enter(writes, rotation.cells, table, owners, entries, lengths)
@@ -96,6 +100,7 @@ class IvfIndex(FlatIndex):
         for table, owners in enumerate(assign.places_of(writes, rows).T):
             assign.withdraw(writes, self.rotation.cells, table, owners, rows)
         point_store.erase(writes, layout.PLACES, rows, 4 * self.rotation.tables)
+        fine_codes.erase(writes, self.rotation, rows)
         self._count(writes, len(rows))
 
     def _count(self, writes: WriteSet, changes: int) -> None:
@@ -136,6 +141,7 @@ class IvfIndex(FlatIndex):
         quantizer = Quantizer(self.rotation, *cells.read_centroids(reader))
         for table in range(self.rotation.tables):
             yield from cell_problems(reader, quantizer, table)
+        yield from fine_code_problems(reader, self.rotation)
 
     # Searching.
 
@@ -186,9 +192,11 @@ class IvfIndex(FlatIndex):
         plan = self._plan(reader, k, recall, like, allowed) if 2 * _PROBED_FOR_HIT * like < measuring else None
         if plan is not None and (found := search_cells(reader.view(), plan, query, self.metric.vector(query))):
             return Hits(found)
+        z = z_for((1 - recall) / 2)
         if measuring < points:
-            return self.measure(reader, query, k, math.inf, allowed.rows)
-        return self._bounded_scan(reader, query, k, math.inf, allowed, z_for((1 - recall) / 2))
+            vector = self.metric.vector(query)
+            return Hits(search_listed(reader.view(), self.rotation, query, vector, (k, z), allowed.rows))
+        return self._bounded_scan(reader, query, k, math.inf, allowed, z)
 
     def nearest_many(
         self, reader: Reader, queries: Packed, k: int, recall: float, allowed: RowBitmap | None, share: float = 1.0

@@ -71,11 +71,11 @@ class Quantizer:
         encode(self.centroids, middles, regions.clip(0), words, entries)
         entries[:, -1] = np.arange(len(centroids))
         runs = list(runs_of(regions[cells]))
-        pieces = [in_blocks(entries[cells[start:stop]], words).ravel() for _, start, stop in runs]
-        blocks = np.concatenate(pieces, out=aligned(1, sum(map(len, pieces))).view(np.uint32)[0])
+        pieces = [in_blocks(entries[cells[start:stop]], words) for _, start, stop in runs]
+        blocks = np.concatenate(pieces, out=aligned(1, sum(map(len, pieces)) // 4).view(np.uint8)[0])
         parts = Part.table(len(runs))
         parts["centroid"] = middles.ctypes.data + middles.strides[0] * np.array([region for region, _, _ in runs])
-        parts["blocks"] = blocks.ctypes.data + 4 * np.cumsum([0, *map(len, pieces[:-1])])
+        parts["blocks"] = blocks.ctypes.data + np.cumsum([0, *map(len, pieces[:-1])])
         parts["entries"] = [stop - start for _, start, stop in runs]
         self.model = Centroids(rotation=rotation, centroids=self.centroids, cells=len(cells), regions=parts)
         self.model.region_count = len(runs)

@@ -15,7 +15,7 @@ from lshstore.storage.tables.cells import Cell
 from lshstore.storage.write_set import WriteSet
 
 EVERY = 256  # changes
-REVISITS = 3  # older points assigned again for each change
+REVISITS = 2  # older points assigned again for each change
 
 
 def in_turn(writes: WriteSet, quantizer: Quantizer) -> list[int]:
@@ -73,8 +73,9 @@ def _recentred(writes: WriteSet, old: Quantizer, firsts: dict[int, Array], rng: 
     centroids, regions = np.pad(old.centroids, ((0, more), (0, 0))), np.pad(regions, (0, more))
     for number, region, centroid in found:
         centroids[number], regions[number] = centroid, region
-    quantizer = Quantizer(rotation, centroids, regroup(centroids, regions, rng))
-    assign.record_centroids(writes, quantizer, np.array([number for number, _, _ in found], np.int64))
+    moved = np.array([number for number, _, _ in found], np.int64)
+    quantizer = Quantizer(rotation, centroids, regroup(centroids, regions, rng, moved))
+    assign.record_centroids(writes, quantizer, moved)
     return quantizer
 
 

@@ -16,10 +16,12 @@ from lshstore.native.jit import inline, inner, kernel
 from lshstore.native.memory import CACHE_LINE, address, pointer, read
 from lshstore.native.record import Address, Record
 from lshstore.native.simd import floats, load_floats, total
+from lshstore.storage.layout import rows_in_run
 from lshstore.storage.tables.cells import CellTables
 
 MOST_BITS = 1024  # in a code
 LARGEST = 1e15  # coordinates are clipped to it, so that squares fit float32. Clipping makes no distance greater.
+FINE_HEADER = 8  # bytes: see fine_codes.py
 _HUGE_PAGE = 2 << 20
 _STEP = 64  # bytes in a SIMD vector
 
@@ -47,6 +49,8 @@ class Rotation(Record):
     entry_words: int
     by_byte: bool  # whether cells store their codes byte by byte, as format 2 does, or word by word
     tables: int
+    fine_bytes: int  # in the record of a fine code; 0 if the index has none
+    fine_run_rows: int
     blur: float  # the origin's length, where the metric has rounded its vectors before they are moved
     reach_factor: float  # see `Metric.reach`
     reach_power: float
@@ -60,6 +64,9 @@ class Rotation(Record):
         self.words = (metric.width + 3) // 4 if exact else self.centroid_words
         self.entry_words = self.words + (1 if exact else 2)
         self.by_byte, self.tables = format > 1, 1 if exact and format == 1 else 2
+        fine = FINE_HEADER + _STEP * -(-size // 128)
+        if format > 1 and not metric.binary and metric.width >= 4 * fine:  # else the point is nearly as quick to read
+            self.fine_bytes, self.fine_run_rows = fine, rows_in_run(fine)
         self.reach_factor, self.reach_power = metric.reach()
         self.metric, self.cells = metric, CellTables(self.entry_words, self.words * self.by_byte)
 

@@ -12,18 +12,17 @@ from lshstore.ivf.candidates import (
     expect,
     is_full,
     larger_seen,
+    make_room,
     mark_best,
-    measure_best,
+    measure_likeliest,
     measure_pending,
     needs_larger_seen,
     new_candidates,
     rerank,
     scan,
-    soft_limit,
     start_fetching,
 )
 from lshstore.ivf.rabitq import quantize_query
-from lshstore.ivf.rotation import gap_within
 from lshstore.ivf.router import NO_CELL, Centroids, Router, cell_of, centroid_of, distance_of, new_router, nth_cell
 from lshstore.ivf.stopping import WATCHED, Probed, count_cell, score
 from lshstore.native.boxing import as_bytes
@@ -75,16 +74,13 @@ def _expect_cell(pool: Candidates, found: int) -> None:
 
 
 @inner
-def _review(pool: Candidates, k: int, thorough: bool) -> None:
-    """Bring the best points up to date: by the likeliest of the pool or, if `thorough`, by all of it."""
-    search = pool.search
+def _review(pool: Candidates, k: int) -> None:
+    """Bring the best points up to date."""
     mark_best(pool, False)
-    if thorough:
-        rerank(pool, k)
+    if is_full(pool):
+        make_room(pool, k)
     else:
-        limit = gap_within(pool.estimator.rotation, search.bound, pool.length)
-        measure_best(pool, 0.0, limit, search.capacity)
-        pool.limit = soft_limit(pool, search.capacity)
+        measure_likeliest(pool)
     mark_best(pool, True)
 
 
@@ -115,7 +111,7 @@ def _probe(pool: Candidates, router: Router, plan: Plan) -> bool:
             for part in range(later_parts(cell_size(head, size)) + 1 if head else 0):
                 blocks, entries = cell_part(view, table, cell, head, size, part, rotation.entry_words)
                 if is_full(pool):
-                    _review(pool, plan.k, True)
+                    _review(pool, plan.k)
                 if needs_larger_seen(pool, entries):
                     larger = larger_seen(pool, entries)
                     keep(seen)
@@ -130,7 +126,7 @@ def _probe(pool: Candidates, router: Router, plan: Plan) -> bool:
         # The best points lag behind the scans, so a stop is decided only once they are up to date.
         due = probed.cells >= next_review and pool.count + search.count >= 3 * search.capacity
         if due or _may_stop(pool, plan, probed):
-            _review(pool, plan.k, False)
+            _review(pool, plan.k)
             next_review = 2 * probed.cells + 1
             if _may_stop(pool, plan, probed):
                 break

@@ -28,9 +28,9 @@ from lshstore.storage.write_set import Reader
 KS = np.array([1, 3, 10, 30, 100])
 THRESHOLDS = np.linspace(-7, 6, 209)
 
-_NEIGHBOURS = 180  # enough for the largest k, its ties, and those left out
-_MOST_LEFT_OUT = 64
-_TRUTH_Z = 2.5  # misses under one neighbour in a hundred, and mostly the farthest, which no k counts
+_NEIGHBOURS = 148  # enough for the largest k, its ties, and those left out
+_MOST_LEFT_OUT = 48
+_TRUTH_Z = 2.2  # misses about one neighbour in a hundred, and mostly the farthest, which no k counts
 _COPY = 0.5  # a point is a copy of another if its squared distance is under this share of the other's residual's
 
 

@@ -1,5 +1,6 @@
 """Hand bytes from a kernel to Python. Returning an array, and copying that, takes a microsecond more."""
 
+from collections.abc import Callable
 from typing import Any
 
 from numba import types
@@ -10,6 +11,8 @@ from lshstore.native.memory import intrinsic
 _BYTES = types.Bytes(types.uint8, 1, "C", readonly=True)  # it has the fields of an array
 
 
-@intrinsic
-def as_bytes(_: Any, array: Any) -> Any:
+def _as_bytes(_: Any, array: Any) -> Any:
     return _BYTES(array), lambda context, builder, _, args: impl_ret_borrowed(context, builder, _BYTES, args[0])
+
+
+as_bytes: Callable[[Any], bytes] = intrinsic(_as_bytes)

@@ -25,8 +25,8 @@ STATE_KEY = b"state"
 SETTINGS_KEY = b"settings"
 
 # The named databases, by the number that code uses for them. Hash table t is TABLES + t.
-POINTS, LABELS, BLOBS, IDS, NAMES, FREE, NOTES, FIELDS, PLACES, LEARNED, TABLES = range(11)
-_NAMES = ("points", "labels", "blobs", "ids", "names", "free", "notes", "fields", "places", "learned")
+POINTS, LABELS, BLOBS, IDS, NAMES, FREE, NOTES, FIELDS, PLACES, LEARNED, FINE_CODES, TABLES = range(12)
+_NAMES = ("points", "labels", "blobs", "ids", "names", "free", "notes", "fields", "places", "learned", "codes")
 MAX_DATABASES = TABLES + 2 * (MAX_TABLES + TABLES)
 
 Key = int | bytes
@@ -96,7 +96,7 @@ CELL_SIZE_AT, CELL_RADIUS_AT = 4, 8
 CELL_BLOCK = 16
 CELL_ENTRIES = 1024  # in one part
 
-# The numbers in the keys of LEARNED. The centres come in parts, so that moving one rewrites few.
+# The numbers in the keys of LEARNED. The centroids come in parts, so that moving one rewrites few.
 CALIBRATION, REGIONS, CENTRES = range(3)
 CENTRES_IN_PART = 32
 

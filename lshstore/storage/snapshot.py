@@ -114,6 +114,7 @@ class Snapshot:
         spans = {
             layout.POINTS: (0, state.rows // rows_in_run(state.width) + 1),
             layout.LABELS: (0, state.rows // layout.RUN + 1),
+            layout.FINE_CODES: (0, self.trees[layout.FINE_CODES].entries),
         }
         first = 0 if state.centres_stamp else state.slots  # cells count from 0; n slots are numbered n to 2n - 1
         spans.update((layout.TABLES + table, (first, state.slots)) for table in range(state.tables))

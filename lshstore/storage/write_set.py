@@ -81,7 +81,7 @@ class _KeyOrder:
 
 
 def _overlaid(db: int) -> bool:
-    return db <= layout.BLOBS or db == layout.PLACES or db >= layout.TABLES
+    return db <= layout.BLOBS or db == layout.PLACES or db >= layout.FINE_CODES
 
 
 class WriteSet:

@@ -75,7 +75,7 @@ def test_estimates_have_the_stated_error_and_bounds_are_certain(rng, dim, format
     query, centroid, vectors = vectors[0], 0 * vectors[1:2], vectors[2:]
     entries = np.zeros((800, rotation.entry_words), np.uint32)
     lengths = rabitq.encode(vectors, centroid, np.zeros(800, np.int64), rotation.words, entries)
-    blocks = in_blocks(entries, rotation.cells.code_words)
+    blocks = in_blocks(entries, rotation.cells.code_words).reshape(50, -1)
     estimates, errors, bounds = scanned(rotation, query, centroid, blocks).reshape(3, -1)
     true = ((vectors - query) ** 2).sum(axis=1)
     scores = (estimates - true) / errors

@@ -8,6 +8,7 @@ import pytest
 from scipy.linalg import hadamard
 
 from lshstore.native import memory as m
+from lshstore.native import rough_math
 from lshstore.native import simd as v
 from lshstore.native.checksum import crc32, mix
 from lshstore.native.jit import kernel
@@ -128,3 +129,12 @@ def test_parts_come_back_in_order_and_an_error_leaves_no_thread():
     with pytest.raises(ZeroDivisionError):
         in_parts(lambda start, _: 1 / (start - 2), 50, 1, threads=3)
     assert threading.active_count() <= before
+
+
+def test_rough_logarithms_and_powers_are_within_a_hundredth():
+    @kernel
+    def run(number):
+        return rough_math.log(number), rough_math.exp(-number)
+
+    for number in np.geomspace(1e-30, 80, 500).tolist():
+        assert run(number) == (pytest.approx(np.log(number), abs=0.01), pytest.approx(np.exp(-number), rel=0.01))

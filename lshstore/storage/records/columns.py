@@ -57,14 +57,14 @@ def varying_record(view: View, db: int, row: int) -> tuple[Value, int]:
 
 
 @inline
-def _run_of(row: int, run_rows: int) -> int:
+def run_of(row: int, run_rows: int) -> int:
     """Dividing 32 bits is several times quicker than 64 on many CPUs."""
     return int(np.int64(np.uint32(row) // np.uint32(run_rows)))
 
 
 @inline
 def fixed_record(view: View, db: int, row: int, width: int, run_rows: int) -> tuple[Value, int]:
-    number = _run_of(row, run_rows)
+    number = run_of(row, run_rows)
     run, size = lookup(view, db, number)
     start = (row - number * run_rows) * width
     return (run + start, width) if start + width <= size else (NULL, 0)
@@ -86,7 +86,7 @@ def label_at(view: View, row: int) -> tuple[Value, int]:
 
 @inline
 def prefetch_point(view: View, row: int) -> None:
-    prefetch_lookup(view, POINTS, _run_of(row, view.run_rows))
+    prefetch_lookup(view, POINTS, run_of(row, view.run_rows))
 
 
 @inline
@@ -100,12 +100,12 @@ def announce_records(view: View, db: int, rows: Pointer, count: int, width: int,
     """Announce the pages of these rows' records: see btree/paging.py. `width` is 0 where their length varies."""
     keys, runs, request = np.empty((count, 2), np.int64), 0, local(Request)
     for i in range(count):
-        keys[runs, 0], keys[runs, 1] = db, _run_of(rows[i], run_rows) << PART_BITS
+        keys[runs, 0], keys[runs, 1] = db, run_of(rows[i], run_rows) << PART_BITS
         runs += not runs or keys[runs, 1] != keys[runs - 1, 1]
     announce_values(view, keys, runs, 0 if width else RUN_HEADER)
     spilled = 0
     for i in range(count):
-        run, size = lookup_part(view, db, _run_of(rows[i], run_rows), 0)
+        run, size = lookup_part(view, db, run_of(rows[i], run_rows), 0)
         if width:
             add(view, request, run + rows[i] % run_rows * width, width)
         elif size >= RUN_HEADER and read(run + 2 * (rows[i] % RUN), np.uint16) & SPILLED:

@@ -32,6 +32,7 @@ from lshstore.storage.layout import (
 from lshstore.storage.write_set import Reader, WriteSet
 
 _HEADER = struct.Struct(f"<If{CELL_HEADER - 12}x")
+_NO_BLOCKS = np.empty(0, np.uint8)
 
 
 class Block(Value):
@@ -67,18 +68,26 @@ def cell_part(view: View, table: int, cell: int, head: Value, size: int, part: i
     return blocks, count
 
 
-def in_blocks(entries: Array, code_words: int) -> Array:
-    """Lay entries out 16 at a time, word by word, but their first `code_words` byte by byte. Zeros fill up."""
-    blocks = np.zeros((-(-len(entries) // CELL_BLOCK), entries.shape[1], CELL_BLOCK), np.uint32)
-    _transpose(np.ascontiguousarray(entries), blocks, code_words, True)
+def in_blocks(entries: Array, code_words: int, before: Array = _NO_BLOCKS, first: int = 0) -> Array:
+    """Lay entries out 16 at a time, word by word, but their first `code_words` byte by byte. Zeros fill up.
+
+    They follow the `first` entries that the blocks `before` hold. Blocks are given and returned as bytes.
+    """
+    blocks = np.zeros(4 * entries.shape[1] * _padded(first + len(entries)), np.uint8)
+    blocks[: len(before)] = before
+    _transpose(np.ascontiguousarray(entries), blocks, first, code_words, True)
     return blocks
 
 
+def _padded(count: int) -> int:
+    return -(-count // CELL_BLOCK) * CELL_BLOCK
+
+
 @kernel
-def _transpose(entries: Array, blocks: Array, code_words: int, inward: bool) -> None:
+def _transpose(entries: Array, blocks: Array, first: int, code_words: int, inward: bool) -> None:
     words = entries.shape[1]
     for i in range(len(entries)):
-        block, lane = address(blocks) + 4 * words * (i & -CELL_BLOCK), i % CELL_BLOCK
+        block, lane = address(blocks) + 4 * words * ((first + i) & -CELL_BLOCK), (first + i) % CELL_BLOCK
         for byte in range(4 * words):
             plain = address(entries) + 4 * words * i + byte
             laid = block + CELL_BLOCK * byte + lane
@@ -87,30 +96,34 @@ def _transpose(entries: Array, blocks: Array, code_words: int, inward: bool) -> 
             write(laid if inward else plain, np.uint8, read(plain if inward else laid, np.uint8))
 
 
+def _sealed(blocks: Array, size: int, radius: float) -> bytes:
+    body = _HEADER.pack(size, radius) + blocks.tobytes()
+    return zlib.crc32(body).to_bytes(4, "little") + body
+
+
 class CellTables(NamedTuple):
     """Reads and writes cells whose entries have `words`, of which `code_words` are stored byte by byte."""
 
     words: int
     code_words: int
 
-    def _parse(self, value: bytes | None) -> tuple[Array, int, float]:
-        """A part's entries, and the size and radius in its header."""
-        if (
-            value
-            and len(value) >= CELL_HEADER
-            and zlib.crc32(memoryview(value)[4:]) == int.from_bytes(value[:4], "little")
-        ):
+    def _unsealed(self, value: bytes | None) -> tuple[Array, int, float]:
+        """A part's blocks, and the size and radius in its header."""
+        if value and len(value) >= CELL_HEADER and zlib.crc32(value[4:]) == int.from_bytes(value[:4], "little"):
             size, radius = _HEADER.unpack_from(value, 4)
-            entries = np.empty(((size - 1) % CELL_ENTRIES + 1, self.words), np.uint32)
-            if len(value) == CELL_HEADER + 4 * self.words * (-(-len(entries) // CELL_BLOCK) * CELL_BLOCK):
-                blocks = np.frombuffer(value, np.uint32, offset=CELL_HEADER).reshape(-1, self.words, CELL_BLOCK)
-                _transpose(entries, blocks, self.code_words, False)
-                return entries, size, radius
+            if len(value) == CELL_HEADER + 4 * self.words * _padded((size - 1) % CELL_ENTRIES + 1):
+                return np.frombuffer(value, np.uint8, offset=CELL_HEADER), size, radius
         raise CorruptIndexError("The index is damaged: a cell of its tables fails its checksum. Rebuild it.")
 
+    def _parse(self, value: bytes | None) -> tuple[Array, int, float]:
+        """As `_unsealed`, with the blocks turned into entries."""
+        blocks, size, radius = self._unsealed(value)
+        entries = np.empty(((size - 1) % CELL_ENTRIES + 1, self.words), np.uint32)
+        _transpose(entries, blocks, 0, self.code_words, False)
+        return entries, size, radius
+
     def _value(self, entries: Array, size: int, radius: float) -> bytes:
-        body = _HEADER.pack(size, radius) + in_blocks(entries, self.code_words).tobytes()
-        return zlib.crc32(body).to_bytes(4, "little") + body
+        return _sealed(in_blocks(entries, self.code_words), size, radius)
 
     def read(self, reader: Reader, table: int, cell: int) -> Cell:
         if (head := reader.get(TABLES + table, cell << PART_BITS)) is None:
@@ -138,9 +151,15 @@ class CellTables(NamedTuple):
         if (head := writes.get(TABLES + table, cell << PART_BITS)) is None:
             self.write(writes, table, cell, added)
             return len(added.entries)
-        entries, size, radius = self._parse(head)
-        new = Cell(np.concatenate([entries, added.entries]), max(radius, added.radius))
-        self.write(writes, table, cell, new, kept=(size - 1) // CELL_ENTRIES)
+        blocks, size, radius = self._unsealed(head)
+        radius, (kept, last) = max(radius, added.radius), divmod(size - 1, CELL_ENTRIES)
+        if last + len(added.entries) < CELL_ENTRIES:
+            blocks = in_blocks(added.entries, self.code_words, blocks, last + 1)
+            writes.put(TABLES + table, cell << PART_BITS, _sealed(blocks, size + len(added.entries), radius))
+        else:
+            self.write(
+                writes, table, cell, Cell(np.concatenate([self._parse(head)[0], added.entries]), radius), 0, kept
+            )
         return size + len(added.entries)
 
     def discard(self, writes: WriteSet, table: int, cell: int, rows: Array) -> None:
