@@ -13,7 +13,7 @@ from lshstore.native.threads import in_parts
 SAMPLES_FOR_CELL = 40
 _ROUNDS = 6
 _FEW = 128  # centroids that are quicker to measure than to route among
-_REGION_CELLS = 160  # from 128 to 256, searches are 5 to 10% quicker than at 64; more loses recall
+_REGION_CELLS = 160  # at least. From 128 to 256, searches are 5 to 10% quicker than at 64; more loses recall.
 
 
 @kernel
@@ -70,12 +70,12 @@ def regroup(centroids: Array, regions: Array, rng: np.random.Generator, moved: A
     If none is overgrown, and `moved` says which cells have changed, only those are looked at.
     """
     cells = np.flatnonzero(regions != UNUSED)
-    members, owners = centroids[cells], regions[cells]
+    members, owners, usual = centroids[cells], regions[cells], max(_REGION_CELLS, int(1.5 * len(cells) ** 0.5))
     seeds = np.empty((owners.max() + 1, centroids.shape[1]), np.float32)
     sizes = means(members, owners, seeds)
-    parts = [seeds[(sizes > 0) & (sizes <= 2 * _REGION_CELLS)]]
-    for region in np.flatnonzero(sizes > 2 * _REGION_CELLS):
-        parts.append(members[rng.choice(np.flatnonzero(owners == region), sizes[region] // _REGION_CELLS, False)])
+    parts = [seeds[(sizes > 0) & (sizes <= 2 * usual)]]
+    for region in np.flatnonzero(sizes > 2 * usual):
+        parts.append(members[rng.choice(np.flatnonzero(owners == region), sizes[region] // usual, False)])
     seeds, regions = np.concatenate(parts), regions.copy()
     if moved is not None and len(parts) == 1:
         regions[moved] = np.flatnonzero(sizes)[nearest(centroids[moved], seeds)] if len(moved) else 0

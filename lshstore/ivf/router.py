@@ -22,7 +22,7 @@ NO_CELL = -1
 _CELL_BITS = 32
 # How deep each step looks. On text embeddings, halving any of these costs about a point of recall.
 _FIRST_QUEUED, _MOST_QUEUED = 24, 160
-_LEAST_ESTIMATED, _ESTIMATED_FOR_QUEUED = 400, 24
+_LEAST_REGIONS, _ESTIMATED_FOR_QUEUED = 3, 24
 _LEAST_MEASURED, _MEASURED_FOR_LISTED = 5, 2.5
 
 
@@ -138,7 +138,7 @@ def _queue_more(router: Router) -> None:
     """Queue about as many cells again, but no more than are quick to sort."""
     model, first = router.model, router.queued
     wanted = min(first + _FIRST_QUEUED, max(_MOST_QUEUED, model.cells // 32))
-    enough = _LEAST_ESTIMATED + _ESTIMATED_FOR_QUEUED * (first + wanted)
+    enough = _LEAST_REGIONS * model.cells // model.region_count + _ESTIMATED_FOR_QUEUED * (first + wanted)
     while router.regions_done < model.region_count and router.estimated < enough:
         _estimate_region(router)
     keys, queue, count = pointer(router.keys, np.float32), pointer(router.queue, np.int64), first

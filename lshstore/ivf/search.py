@@ -33,7 +33,7 @@ from lshstore.native.record_types import local
 from lshstore.storage.btree.lookup import lookup, reading
 from lshstore.storage.btree.paging import WHOLE, announce_values, is_cold
 from lshstore.storage.btree.view import View
-from lshstore.storage.layout import PART_BITS, TABLES
+from lshstore.storage.layout import CELL_ENTRIES, PART_BITS, TABLES
 from lshstore.storage.tables.cells import cell_part, cell_size, later_parts
 
 _FIRST_ANNOUNCED = 12  # cells that the disk is asked for at once. Each later lot is half of those before it.
@@ -57,12 +57,13 @@ def _announce_cells(view: View, router: Router, first: int) -> int:
     """If the index is being read from disk, ask for the next lot of cells together. Returns where that lot ends."""
     tables, stop = router.model.rotation.tables, first + max(_FIRST_ANNOUNCED, first // 2)
     if is_cold(2 * tables * (stop - first)):
-        keys = np.empty((tables * (stop - first), 2), np.int64)
+        parts = 1 + 2 * view.rows // (view.slots * CELL_ENTRIES)  # of a large cell; an absent key does no harm
         nth_cell(router, stop - 1)
-        count = tables * (min(stop, router.listed) - first)
-        for i in range(count):
-            keys[i, 0], keys[i, 1] = TABLES + i % tables, cell_of(nth_cell(router, first + i // tables)) << PART_BITS
-        announce_values(view, keys, count, WHOLE)
+        keys = np.empty((max(0, min(stop, router.listed) - first) * tables * parts, 2), np.int64)
+        for i in range(len(keys)):
+            cell = cell_of(nth_cell(router, first + i // (tables * parts)))
+            keys[i, 0], keys[i, 1] = TABLES + i // parts % tables, cell << PART_BITS | i % parts
+        announce_values(view, keys, len(keys), WHOLE)
     return stop
 
 

@@ -148,7 +148,7 @@ def test_with_no_room_for_a_copy_the_write_stays_in_memory(index, points, full_d
 def test_a_build_that_cannot_fit_is_refused_after_its_first_batch(tmp_path, points, full_disk):
     full_disk(50e9)
     batches = iter([(points[:256], None, None)] * 2)
-    # 128 bytes of point, 13 of label, and two entries of 12 both in the tables and in scratch
+    # 128 bytes of point, 13 of label, up to 16 of fine code, and two entries of 12 both in the tables and in scratch
     with pytest.raises(lshstore.StorageError, match=r"needs about 20\d\.\d GB .* has 50\.0 GB") as caught:
         build.build(tmp_path / "a.lsh", "euclidean", batches, total=lambda: 10**9)
     assert caught.value.errno == errno.ENOSPC and next(batches) and not (tmp_path / "a.lsh").exists()

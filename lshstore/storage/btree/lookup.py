@@ -58,6 +58,7 @@ def reading(function: F) -> F:
     scope |= {"View": View, "local": local, "_copied": _copied, "Error": CorruptIndexError}
     # From source, as dataclasses do it: with `*arguments`, Numba would work out their types in Python on every call.
     exec(_READING.format(name=function.__name__, arguments=", ".join(names), message=str(damaged())), scope)
+    scope[function.__name__].__annotations__ = function.__annotations__
     function.__qualname__ += "_body"  # compiled functions link by name
     return kernel(cast(F, scope[function.__name__]))
 
