@@ -66,7 +66,7 @@ def _run_store(options: Options, its_cases: list[Case]) -> list[Result]:
         for case in its_cases:
             scan = _flat_scan(case)
             results.append(_measure(index, case, case.group, scan))
-            if case.group == FOREIGN and hasattr(index, "calibrate"):
+            if case.group == FOREIGN:
                 index.calibrate(case.sample)
                 results.append(_measure(index, case, CALIBRATED, scan))
                 index.calibrate(None)
