@@ -24,11 +24,11 @@ _MEMBERS = 5  # dropped rows shown of each group
 _BINS = 10
 _COMPARED = 12_000  # characters of a text
 _SHOWN = 1200  # characters of a text, not counting what is left out between its differences
-_CONTEXT = 90  # characters on each side of a difference
+_CONTEXT = 12  # words on each side of a difference
 _NAME = 160
 _THUMBNAIL = 200
-# A word, a run of blanks, or any other character. Scripts without blanks between words go by the character.
-_TOKEN = re.compile(r"[^\W\u2e80-\ud7ff]{1,40}|\s+|.", re.DOTALL)
+# A word or another character, with the blanks after it. Scripts without blanks between words go by the character.
+_TOKEN = re.compile(r"(?:[^\W\u2e80-\ud7ff]{1,40}|.)\s{0,8}", re.DOTALL)
 _GAP = '<span class="gap"> … </span>'
 
 _HEAD = """<!doctype html>
@@ -43,8 +43,9 @@ h3 { font-size: 1rem; margin: .8rem 0 0 }
 figure { margin: 0; min-width: 0; overflow-wrap: anywhere }
 figcaption, .gap, .more { color: color-mix(in srgb, currentColor 68%, transparent) }
 figcaption { font-size: .85rem }
-.pair { display: grid; grid-template-columns: 1fr 1fr; gap: 1.5rem; margin-top: .8rem }
+.pair { display: grid; grid-template-columns: 1fr 1fr; gap: 0 1.5rem; margin-top: .8rem }
 .pair + .pair { border-top: 1px solid #8883; padding-top: .8rem }
+.pair figure { display: grid; grid-row: span 2; grid-template-rows: subgrid }
 figure div { white-space: pre-wrap }
 del, ins { text-decoration: none; border-radius: 2px }
 del { background: #e5484d44 }
@@ -53,7 +54,7 @@ ins { background: #30a46c44 }
 img { display: block; width: 100%; height: 140px; object-fit: contain; background: #8882; margin-bottom: .3rem }
 .kept img { outline: 3px solid #30a46c }
 table { width: 100%; max-width: 45rem; border-spacing: 0 2px; font-variant-numeric: tabular-nums }
-td { text-align: right; white-space: nowrap; padding-right: .8rem }
+th, td { text-align: right; white-space: nowrap; padding-right: .8rem }
 td:last-child { width: 100% }
 .bar { height: 1.1rem; background: #3e7bd6 }
 .more { margin: .8rem 0 0 }
@@ -135,7 +136,7 @@ class Report:
             ends = [(1 - edges[i + 1], 1 - edges[i]) if self._similarity else edges[i : i + 2] for i in range(_BINS)]
             labels = [f"{low:.4g} to {high:.4g}" for low, high in ends]
         what = "similarity to" if self._similarity else "distance" + " in bits" * (self._metric == "hamming") + " from"
-        yield f"<h2>Dropped, by {what} the one kept</h2>\n<table>\n"
+        yield f"<h2>Dropped, by {what} the one kept</h2>\n<table>\n<tr><th>{what.split()[0]}<th>dropped<th>\n"
         for label, count in zip(labels, counts.tolist(), strict=True):
             bar = f'<div class="bar" style="width: {100 * count / counts.max():.1f}%"></div>'
             yield f"<tr><td>{label}<td>{count:,}<td>{bar}\n"
@@ -159,7 +160,7 @@ class Report:
         thumbnails = in_parts(lambda at, _: _thumbnail(shown[at][1].file), len(shown), 1)
         yield '<div class="pictures">'
         for at, ((verdict, place), (image, facts)) in enumerate(zip(shown, thumbnails, strict=True)):
-            caption = f"{verdict}<br>{_name(place if place.file is None else place._replace(id=None))}<br>{facts}"
+            caption = f"{verdict}<br><bdi>{_plain(str(place.id))}</bdi><br>{facts}"
             yield f'<figure class="{"dropped" if at else "kept"}">{image}<figcaption>{caption}</figcaption></figure>\n'
         yield "</div>"
 
@@ -207,16 +208,17 @@ def _compared(kept: str, dropped: str) -> tuple[str, str]:
     steps.append((True, a[len(a) - end :], b[len(b) - end :]))
     left, right, room = list[str](), list[str](), _SHOWN
     for same, ours, theirs in steps:
-        if room <= 0:
-            return "".join([*left, _GAP]), "".join([*right, _GAP])
         first, second = "".join(ours), "".join(theirs)
         if same:
-            long = len(first) > 3 * _CONTEXT and len(kept) > _SHOWN / 2
-            left.append(_plain(first[:_CONTEXT]) + _GAP + _plain(first[-_CONTEXT:]) if long else _plain(first))
+            long = len(ours) > 3 * _CONTEXT and len(kept) > _SHOWN / 2
+            parts = ["".join(ours[:_CONTEXT]), "".join(ours[-_CONTEXT:])] if long else [first]
+            left.append(_GAP.join(map(_plain, parts)))
             right.append(left[-1])
-            room -= 2 * _CONTEXT if long else len(first)
+            room -= sum(map(len, parts))
         else:
             for side, tag, text in ((left, "del", first), (right, "ins", second)):
-                side.append(f"<{tag}>{_plain(text[:room])}</{tag}>{_GAP * (len(text) > room)}" if text else "")
+                side.append(f"<{tag}>{_plain(text[:room])}</{tag}>" if text else "")
             room -= max(len(first), len(second)) + len("<del></del>")
+        if room <= 0:
+            return "".join([*left, _GAP]), "".join([*right, _GAP])
     return "".join(left), "".join(right)

@@ -32,9 +32,9 @@ from lshstore.engine import build
 from lshstore.errors import InvalidInputError
 from lshstore.files import conventions, feed, formats, output
 from lshstore.files.batch import Batch
-from lshstore.files.inputs import Input
+from lshstore.files.inputs import Extent, Input
 from lshstore.files.reader import FileReader, Reading, RowReader
-from lshstore.index import Index
+from lshstore.index import Index, handle_of
 from lshstore.native.threads import cores
 from lshstore.results import Hit
 
@@ -104,11 +104,12 @@ class Run:
         if isinstance(against, Index):
             self._index = against
         elif against:
-            for _, batch, prepared in self._prepared(map(self._open, against), len(against), sieving=True):
+            for _, batch, prepared in self._prepared(map(self._open, against), Extent(against), sieving=True):
                 if batch and prepared.rows:
                     self._sieve.add(prepared.rows)
+        extent = Extent([target.given for target in targets])
         files = (self._open(target.given, target) for target in targets)
-        for file, batch, prepared in self._prepared(files, len(targets), sieving=self._index is None):
+        for file, batch, prepared in self._prepared(files, extent, sieving=self._index is None):
             if batch:
                 self._decide(file, batch, prepared, adding=against is None)
             elif file.target is targets[-1]:
@@ -138,7 +139,7 @@ class Run:
         self._record = lambda drop: packed.extend(packer.compress(payloads.pack(drop)))
         file = self._open(target.given, target)
         file.rerun = bool(target.given.documents or (name and self._was_remembered(target.given)))
-        for _, batch, prepared in self._prepared(iter([file]), 1, sieving=True):
+        for _, batch, prepared in self._prepared(iter([file]), Extent([target.given]), sieving=True):
             if batch:
                 self._decide(file, batch, prepared, adding=True)
         self._copy(file, keep := self._counted(file))
@@ -163,8 +164,7 @@ class Run:
                 )
 
         if self._index is not None:
-            for points, _, labels in batches():
-                self._index.insert_many(points, payloads=labels)
+            build.add(handle_of(self._index), batches(), False, lambda: sieve.count)
             conventions.put_notes(self._index, notes)
         elif sieve.count:
             notes |= conventions.as_notes(self._reading.coordinates)
@@ -239,7 +239,9 @@ class Run:
                 formats.require_fitting_name(file.target.path, file.reader)
             yield batch
 
-    def _prepared(self, files: Iterator[_File], count: int, sieving: bool) -> Iterator[tuple[_File, Batch | None, Any]]:
+    def _prepared(
+        self, files: Iterator[_File], extent: Extent, sieving: bool
+    ) -> Iterator[tuple[_File, Batch | None, Any]]:
         """Each batch with its `_Prepared`, in order, and after a file's last batch, None."""
         ahead, first = deque[tuple[_File, Batch | None, Future[_Prepared] | None]](), self._read
 
@@ -256,8 +258,8 @@ class Run:
                         self._sieve.shape(head.points)
                 file.empty, self._read = file.empty + len(batch) - len(filled), self._read + len(batch)
                 file.usable += len(batch)
-                share = (number + (file.reader.fraction() or 0)) / count
-                progress.report("reading", self._read, first + round((self._read - first) / share) if share else None)
+                total = extent.total(self._read - first, number, file.reader.fraction())
+                progress.report("reading", self._read, total and first + total)
                 ahead.append((file, batch, self._submit(self._prepare, file, batch, filled, sieving)))
                 yield from due(self._threads + 1)
             if file.target:

@@ -36,7 +36,6 @@ if TYPE_CHECKING:
     from lshstore.lsh.index import LshIndex
 
 _ALLOWANCE = 1 << 25  # bytes to measure between two looks at the plan and at Ctrl-C: about a tenth of a second
-_WORTH_REPLANNING = 2  # times cheaper a row
 _FIRST_CAPACITY = 1 << 12
 _HASHED_BYTES = 1 << 17  # at a time. Their shingles' hashes take 12 times as much, and should stay in the CPU's cache.
 _BLOCK_BYTES = 8 << 20
@@ -124,9 +123,7 @@ class Sieve:
         numbers = np.random.default_rng(0).choice(self.count, min(self.count, planner.SAMPLE_SIZE), replace=False)
         fitting = np.searchsorted(np.cumsum(self._kept[0][numbers, SIZE]), _SAMPLE_BYTES)
         sample = self._given_sample or Packed.of_strings(self._strings(numbers[: max(2, fitting)], START, SIZE))
-        if self._family and not planner.gains(
-            [self._family], settings, settings.radii, self.count, sample, _WORTH_REPLANNING
-        ):
+        if self._family and not planner.is_outgrown([self._family], settings, settings.radii, self.count, sample):
             return
         planned = reindex.planned(settings, self.engine.metric, settings.radii, self.count, sample)
         method: LshIndex = Engine(planned, new_stamp()).method  # type: ignore[assignment]

@@ -17,7 +17,8 @@ _MAGIC = {
     **{b"BZh%d%s" % (level, block): "bzip2" for level in range(1, 10) for block in (b"1AY&SY", b"\x17rE8P\x90")},
 }
 MAGIC_BYTES = max(map(len, _MAGIC))
-_ZSTD_THREADS = 2  # each compresses about half as fast as rows are copied, and takes some 20 MB
+_ZSTD_THREADS = 2  # each compresses about half as fast as rows are copied
+_ZSTD_JOB_BYTES = 2 << 20  # for a thread at a time. The default of 8 MiB takes some 100 MB for each file being written.
 _LONGEST_WINDOW = 31  # log2 of its bytes: corpora are often packed with `zstd --long=31`
 
 
@@ -63,5 +64,6 @@ def compressed(name: str, out: IO[bytes]) -> Any:
         # Any number of zstd's own threads gives the same bytes, but none at all would not.
         option = module.CompressionParameter
         threads = min(os.cpu_count() or 1, _ZSTD_THREADS, option.nb_workers.bounds()[1])
-        return module.open(out, "wb", options={option.checksum_flag: 1, option.nb_workers: threads})
+        spread = {option.nb_workers: threads, option.job_size: _ZSTD_JOB_BYTES} if threads else {}
+        return module.open(out, "wb", options={option.checksum_flag: 1} | spread)
     return module.open(out, "wb")

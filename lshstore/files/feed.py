@@ -84,7 +84,7 @@ class Feed:
         self.several = len(paths) > 1 or any(map(os.path.isdir, paths))
         self.reader: RowReader  # of the current file
         self._paths = paths
-        self._total: int | None = None  # estimated from the bytes read
+        self.total: int | None = None  # of all rows, estimated from the bytes read
         self._batch: Batch | None = None
         self._first: Source | None = None  # opened ahead of its turn
         self._batches = self._read()
@@ -113,7 +113,7 @@ class Feed:
     def report(self, row: int) -> None:
         """Tell the progress: the rows of the current batch before `row` are dealt with."""
         stage = "reading" if self.several else f"reading {os.path.basename(self.reader.name)}"
-        progress.report(stage, self.rows + row, self._total)
+        progress.report(stage, self.rows + row, self.total)
 
     def __iter__(self) -> Iterator[Batch]:
         return self._batches
@@ -121,6 +121,7 @@ class Feed:
     def _read(self) -> Iterator[Batch]:
         """The files are looked at late, since what is looked for depends on the metric."""
         found = inputs.expanded(self._paths, self.reading)
+        extent = inputs.Extent(found)
         for number, given in enumerate(found):
             if number or given.documents or not self._first:
                 self.reader = reader_for(given, self.reading)
@@ -129,8 +130,7 @@ class Feed:
             before = self.rows
             with closing(self.reader), closing(usable_batches(self.reader)) as batches:  # type: ignore[type-var]
                 for batch in batches:
-                    share = (number + (self.reader.fraction() or 0)) / len(found)
-                    self._total = round((self.rows + len(batch)) / share) if share else None
+                    self.total = extent.total(self.rows + len(batch), number, self.reader.fraction())
                     self.report(0)
                     if self.reading.storing and batch.ids is None and given.path not in self._paths:
                         _add_origins(batch)

@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Iterator, Sequence
+from itertools import accumulate
 from typing import NamedTuple
 
 from lshstore.errors import InvalidInputError
@@ -73,6 +74,19 @@ def expanded(paths: Sequence[str], reading: Reading) -> list[Input]:
         files = list({file.relative: file for file in files}.values())
         return [Input(listed(paths), "", files, seeing)]
     return [Input(*file) for file in files]
+
+
+class Extent:
+    """Estimates how many rows all the inputs have, from the share of their bytes that has been read."""
+
+    def __init__(self, given: Sequence[Input]) -> None:
+        sizes = (os.path.getsize(each.path) if os.path.isfile(each.path) else 0 for each in given)
+        self._ends = [0, *accumulate(size + 1 for size in sizes)]
+
+    def total(self, rows: int, number: int, fraction: float | None) -> int | None:
+        """`rows` have come from the inputs before that number, and from that fraction of it."""
+        start, stop = self._ends[number : number + 2]
+        return round(rows * self._ends[-1] / (start + fraction * (stop - start))) if fraction else None
 
 
 def _name(path: str) -> str:

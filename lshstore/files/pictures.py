@@ -9,7 +9,7 @@ import numpy as np
 from lshstore.files.extras import require
 
 BITS = 64
-RADIUS = 8  # chosen with `python -m tools.bench photos`; docs/duplicates.md has the figures
+RADIUS = 6  # chosen with `python -m tools.bench photos`; docs/duplicates.md has the figures
 _DECODED_SIDE = 512  # a JPEG is decoded at a fraction of its size, down to this. The hash looks at 32 × 32.
 _NAME = re.compile(r"\.(jpe?g|jpe|jfif|png|gif|bmp|webp|tiff?|avif|hei[cf]|jp2|p[pg]m)", re.IGNORECASE)
 

@@ -6,6 +6,7 @@ import json
 import lzma
 import os
 import random
+import re
 from html.parser import HTMLParser
 from pathlib import Path
 
@@ -228,3 +229,10 @@ def test_the_report_stays_small(run):
     run(f"dedup - {ALIKE} --shingle word:1 --report r.html", stdin="\n".join(texts * 8))
     assert "The 50 largest of 70 groups" in Path("r.html").read_text()
     assert os.path.getsize("r.html") < 250_000
+
+
+def test_the_report_marks_only_the_changed_words_of_a_long_text(run):
+    words = [f"w{n % 150}x{n % 7}" for n in range(700)]
+    edited = ["new" if n in (10, 300, 690) else word for n, word in enumerate(words)]
+    run(f"dedup - {ALIKE} --report r.html", stdin=f"{' '.join(words)}\n{' '.join(edited)}\n")
+    assert re.findall("<ins>(.*?)</ins>", Path("r.html").read_text()) == ["new "] * 3

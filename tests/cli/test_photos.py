@@ -60,5 +60,5 @@ def test_a_folder_of_pictures_makes_an_index_that_misses_nothing(run, rows, phot
     run("build a.lsh photos")
     assert rows("stats a.lsh")[0]["delta"] == 0
     scene(1).resize((100, 75)).save("asked.webp")
-    assert [hit["id"] for hit in rows("query a.lsh asked.webp --radius 8")[0]["hits"]] == ["trip/cat.jpg"]
+    assert [hit["id"] for hit in rows("query a.lsh asked.webp --radius 6")[0]["hits"]] == ["trip/cat.jpg"]
     assert run("dedup asked.webp --against photos").stdout == run("dedup asked.webp --against a.lsh").stdout == ""

@@ -52,7 +52,7 @@ def build(index_path: str, files: tuple[str, ...], settings: dict[str, Any], fil
                 usable = " usable" * bool(feed.reading.skipped.count)
                 raise InvalidInputError(f"{feed.reader.name} holds no{usable} rows, so no index was made.")
 
-        stored = build.build(index_path, metric, batches(), notes=notes, **settings)
+        stored = build.build(index_path, metric, batches(), notes=notes, total=lambda: feed.total, **settings)
     terminal.say(f"Built {index_path} with {terminal.count(stored, 'point')}.")
 
 
