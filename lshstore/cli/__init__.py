@@ -21,6 +21,8 @@ COMMANDS = (
     "get",
     "list",
     "query",
+    "evaluate",
+    "calibrate",
     "pairs",
     "dedup",
     "stats",

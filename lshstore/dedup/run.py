@@ -40,6 +40,7 @@ from lshstore.results import Hit
 
 T = TypeVar("T")
 
+_AHEAD = 4  # batches for each thread, read but not yet decided on
 _MOST_THREADS = 8  # one reading thread cannot feed more
 
 
@@ -230,7 +231,7 @@ class Run:
         file = _File(exits.enter_context(closing(feed.reader_for(given, self._reading))), exits, target)
         if target and not (target.mirrored and given.documents):
             packed_as = file.reader.compression if target.mirrored else None
-            file.out = exits.enter_context(output.writing(target.path, packed_as, make_folders=target.mirrored))
+            file.out = exits.enter_context(output.writing(target.path, packed_as, one_of_many=target.mirrored))
         return file
 
     def _batches(self, file: _File) -> Iterator[Batch]:
@@ -261,12 +262,12 @@ class Run:
                 total = extent.total(self._read - first, number, file.reader.fraction())
                 progress.report("reading", self._read, total and first + total)
                 ahead.append((file, batch, self._submit(self._prepare, file, batch, filled, sieving)))
-                yield from due(self._threads + 1)
+                yield from due(_AHEAD * self._threads)
             if file.target:
                 ahead.append((file, None, None))
             else:
                 file.exits.close()
-            yield from due(self._threads + 1)
+            yield from due(_AHEAD * self._threads)
         yield from due(0)
 
     def _submit(self, work: Callable[..., T], *arguments: Any) -> Future[T]:

@@ -20,7 +20,7 @@ from lshstore.common.packed import Array
 from lshstore.errors import FormatVersionError, InvalidInputError
 from lshstore.files import escapes, values
 from lshstore.files.batch import Batch
-from lshstore.files.reader import FileReader, Reading, grouped
+from lshstore.files.reader import FileReader, Reading
 from lshstore.files.source import Source
 
 VERSION = 1
@@ -71,7 +71,7 @@ class ArchiveReader(FileReader):
         return dict(self._settings)
 
     def batches(self) -> Iterator[Batch]:
-        for group in grouped(self._records(), len):
+        for group in self.grouped(self._records(), len):
             yield self.batch(group, self._fill)
 
     def _fill(self, batch: Batch, records: list[bytes]) -> None:

@@ -55,7 +55,7 @@ def decompressed(name: str, stream: Any) -> Any:
     return module.open(stream)
 
 
-def compressed(name: str, out: IO[bytes]) -> Any:
+def compressed(name: str, out: IO[bytes], *, threaded: bool = False) -> Any:
     """At each tool's usual level. The same data always gives the same bytes."""
     module = _module(name)
     if name == "gzip":
@@ -64,6 +64,6 @@ def compressed(name: str, out: IO[bytes]) -> Any:
         # Any number of zstd's own threads gives the same bytes, but none at all would not.
         option = module.CompressionParameter
         threads = min(os.cpu_count() or 1, _ZSTD_THREADS, option.nb_workers.bounds()[1])
-        spread = {option.nb_workers: threads, option.job_size: _ZSTD_JOB_BYTES} if threads else {}
+        spread = {option.nb_workers: threads, option.job_size: _ZSTD_JOB_BYTES} if threads and threaded else {}
         return module.open(out, "wb", options={option.checksum_flag: 1} | spread)
     return module.open(out, "wb")

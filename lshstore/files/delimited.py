@@ -14,7 +14,7 @@ from lshstore.files import columns, dialect, escapes, header, numbers, quotes, v
 from lshstore.files.batch import BadRow, Batch, Doubt
 from lshstore.files.dialect import Row
 from lshstore.files.lines import TextReader
-from lshstore.files.reader import grouped, shown
+from lshstore.files.reader import shown
 
 _TOTAL = re.compile(r"(grand )?totals?:?|sum", re.IGNORECASE)
 _WHOLE_FLOAT = re.compile(r"-?[0-9]+\.0")  # how pandas writes a column of integers that once had a gap
@@ -33,7 +33,7 @@ class DelimitedReader(TextReader):
         sums = np.zeros(1)
         empty_too = self.reading.for_dedup and self.reading.textual
         body = (row for row in chain(first, rows) if row.filled or (empty_too and len(row.cells) == top.width))
-        for group in grouped((row for row in body if row.line >= top.first_line), lambda row: row.size):
+        for group in self.grouped((row for row in body if row.line >= top.first_line), lambda row: row.size):
             if not self.count:
                 self._check_widths([] if self.reading.skip_bad else group)
                 self._lay_out()

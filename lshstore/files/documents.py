@@ -11,7 +11,7 @@ from lshstore.errors import InvalidInputError
 from lshstore.files import formats, pictures, values
 from lshstore.files.batch import BadRow, Batch
 from lshstore.files.inputs import Input
-from lshstore.files.reader import Reading, RowReader, grouped
+from lshstore.files.reader import Reading, RowReader
 from lshstore.files.source import Source
 from lshstore.files.text import Text
 from lshstore.native.threads import in_parts
@@ -32,7 +32,7 @@ class DocumentReader(RowReader):
         return Batch(self.name, rows, None, points, ids, None, paths)
 
     def batches(self) -> Iterator[Batch]:
-        return map(self._batch, grouped(self._texts(), lambda row: len(row[1] or "")))
+        return map(self._batch, self.grouped(self._texts(), lambda row: len(row[1] or "")))
 
     def _texts(self) -> Iterator[tuple[int, str | None]]:
         points = values.Points(self.reading)
@@ -68,7 +68,7 @@ class PictureReader(DocumentReader):
         if self.reading.for_dedup:
             found.sort(key=lambda row: self._rank(*row))
         hashes = ((row, None if self.reading.for_dedup and picture.blank else picture.hash) for row, picture in found)
-        return map(self._batch, grouped(hashes, lambda _: 0))
+        return map(self._batch, self.grouped(hashes, lambda _: 0))
 
     def _rank(self, row: int, picture: pictures.Picture) -> tuple[int, int, bool]:
         path = self._files[row].path

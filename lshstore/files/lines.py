@@ -9,7 +9,7 @@ from typing import IO, Any
 from lshstore.common.packed import Array
 from lshstore.files import numbers, values
 from lshstore.files.batch import BadRow, Batch, Fault
-from lshstore.files.reader import FileReader, Reading, grouped
+from lshstore.files.reader import FileReader, Reading
 from lshstore.files.source import Source
 from lshstore.files.text import Text
 
@@ -61,7 +61,7 @@ class PlainReader(TextReader):
             raise self.refusal("is read as plain text, which has no columns. Give --input-format")
         blanks_too = self.reading.for_dedup and self.reading.textual
         lines = enumerate(map(str.strip, self.text.lines()), 1)
-        for group in grouped((row for row in lines if row[1] or blanks_too), lambda row: len(row[1])):
+        for group in self.grouped((row for row in lines if row[1] or blanks_too), lambda row: len(row[1])):
             yield self.batch([line for _, line in group], self._fill, [number for number, _ in group])
 
     def _fill(self, batch: Batch, lines: list[str]) -> None:
@@ -80,7 +80,7 @@ class WordReader(TextReader):
         if self._counts:
             next(rows)
         dim = self._counts[1] if self._counts else _trailing_numbers(head[0]) if head else 0
-        for group in grouped(rows, lambda row: len(row[1])):
+        for group in self.grouped(rows, lambda row: len(row[1])):
             yield self.batch([line for _, line in group], partial(self._fill, dim), [number for number, _ in group])
         if self._counts and self._counts[0] != self.count:
             self.note(f"its first line announces {self._counts[0]:,} words, but it holds {self.count:,}.")

@@ -19,11 +19,14 @@ from lshstore.storage.system import folders
 
 
 @contextmanager
-def writing(path: str, compressor: str | None = None, *, make_folders: bool = False) -> Iterator[IO[bytes]]:
-    """`-` is standard output. Without a `compressor`, the name tells whether there is one."""
-    with _whole(path, make_folders) as out:
+def writing(path: str, compressor: str | None = None, *, one_of_many: bool = False) -> Iterator[IO[bytes]]:
+    """`-` is standard output. Without a `compressor`, the name tells whether there is one.
+
+    `one_of_many` makes its folders, and starts no threads, since the allocator would keep memory for each.
+    """
+    with _whole(path, make_folders=one_of_many) as out:
         if compressor := compressor or compression.of_name(path):
-            with compression.compressed(compressor, out) as packed:
+            with compression.compressed(compressor, out, threaded=not one_of_many) as packed:
                 yield packed
         else:
             yield out

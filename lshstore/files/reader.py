@@ -13,6 +13,7 @@ from lshstore.files.source import Source
 
 BATCH_BYTES = 8 << 20
 BATCH_ROWS = 32_768
+_DEDUP_BATCH_BYTES = 1 << 20  # it has several under way, and the allocator keeps each thread's peak
 
 # What a point is. Under "members" it is a set or a text.
 Kind = Literal["vector", "bits", "text", "members"]
@@ -108,6 +109,9 @@ class RowReader(ABC):
         """The arguments of `create` that the file carries."""
         return {}
 
+    def grouped(self, rows: Iterable[T], size: Callable[[T], int]) -> Iterator[list[T]]:
+        return grouped(rows, size, _DEDUP_BATCH_BYTES if self.reading.for_dedup else None)
+
     def note(self, message: str, about: str = "") -> None:
         """Of the notes `about` one matter, only the first is given."""
         if (about or message) not in self._told:
@@ -150,13 +154,13 @@ class FileReader(RowReader):
         return batch
 
 
-def grouped(rows: Iterable[T], size: Callable[[T], int]) -> Iterator[list[T]]:
-    """`rows` in lists of a batch's size."""
+def grouped(rows: Iterable[T], size: Callable[[T], int], most: int | None = None) -> Iterator[list[T]]:
+    """`rows` in lists of a batch's size, or of `most` bytes."""
     group, total = [], 0
     for row in rows:
         group.append(row)
         total += size(row)
-        if total >= BATCH_BYTES or len(group) == BATCH_ROWS:
+        if total >= (most or BATCH_BYTES) or len(group) == BATCH_ROWS:
             yield group
             group, total = [], 0
     if group:

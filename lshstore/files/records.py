@@ -13,7 +13,7 @@ from lshstore.files import columns, jsonshapes, nested, values
 from lshstore.files.batch import BadRow, Batch, Fault
 from lshstore.files.jsonscan import Scanner, Value
 from lshstore.files.lines import TextReader
-from lshstore.files.reader import grouped, shown
+from lshstore.files.reader import shown
 
 _SAMPLE = 200
 
@@ -26,7 +26,7 @@ class JsonReader(TextReader):
         self._shape: jsonshapes.Shape | None = None
         self._names: list[str] | None = None
         self._paths: list[str] = []
-        for group in grouped(self._rows(), lambda row: row.stop - row.start):
+        for group in self.grouped(self._rows(), lambda row: row.stop - row.start):
             if self.reading.for_dedup:
                 self._spans.extend(end for row in group for end in (row.start, row.stop))
             records = [row.value for row in group]
