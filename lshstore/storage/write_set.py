@@ -10,6 +10,7 @@ from bisect import bisect_left, bisect_right
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import takewhile
 from typing import TYPE_CHECKING, Any, NamedTuple
 from weakref import WeakSet
 
@@ -185,6 +186,17 @@ class WriteSet:
             return self.base.items(db, start)
         order = self._orders.get(db) or self._orders.setdefault(db, _KeyOrder(self.changes[db]))
         return order.items(None if db in self.cleared else partial(self.base.items, db), start)
+
+    def items_between(self, db: int, start: bytes, stop: bytes) -> Iterator[tuple[Any, bytes]]:
+        """`items` up to `stop`. It does not step over the changed keys past that, which may be all of them."""
+
+        def committed(first: Key) -> Iterator[tuple[Any, bytes]]:
+            return takewhile(lambda item: item[0] < stop, self.base.items(db, first))
+
+        if db not in self.changes:
+            return committed(start)
+        order = self._orders.get(db) or self._orders.setdefault(db, _KeyOrder(self.changes[db]))
+        return takewhile(lambda item: item[0] < stop, order.items(None if db in self.cleared else committed, start))
 
     @property
     def depth(self) -> int:
