@@ -33,6 +33,7 @@ COMMANDS = (
     "recover",
     "export",
     "plan",
+    "compile",
 )
 
 

@@ -22,7 +22,7 @@ from lshstore.storage.system import folders
 def writing(path: str, compressor: str | None = None, *, one_of_many: bool = False) -> Iterator[IO[bytes]]:
     """`-` is standard output. Without a `compressor`, the name tells whether there is one.
 
-    `one_of_many` makes its folders, and starts no threads, since the allocator would keep memory for each.
+    `one_of_many` makes its folders, and starts no threads, since other files are being written beside it.
     """
     with _whole(path, make_folders=one_of_many) as out:
         if compressor := compressor or compression.of_name(path):

@@ -11,6 +11,8 @@ from lshstore.errors import InvalidInputError
 from lshstore.files import compression
 
 CHUNK = 1 << 20
+# For a copy, which needs no long look ahead. With whole chunks, the allocator kept 120 MB for each copying thread.
+_CHUNK_AGAIN = 1 << 17
 
 
 class Source:
@@ -21,6 +23,7 @@ class Source:
         self.suffix = compression.inner_suffix(path)
         self._exits = ExitStack()
         self._path = path if path != "-" and os.path.isfile(path) else None
+        self._chunk = CHUNK
         self._mark: float | None = None
         try:
             self._raw = sys.stdin.buffer if path == "-" else self._open(path)
@@ -50,7 +53,7 @@ class Source:
         """The next chunk; empty at the end."""
         chunk, self._unread = self._unread, b""
         try:
-            return chunk or self._stream.read(CHUNK)
+            return chunk or self._stream.read(self._chunk)
         except self._damage as error:
             cause = str(error).rstrip(".")
             raise InvalidInputError(f"{self.name} is a cut or damaged {self.compression} file: {cause}.") from None
@@ -58,6 +61,7 @@ class Source:
     def rewind(self) -> None:
         """Only for a source opened to be read `twice`."""
         self._raw.seek(0)
+        self._chunk = min(CHUNK, _CHUNK_AGAIN)
         self._start()
 
     def path(self) -> str:
