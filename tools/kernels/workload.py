@@ -186,6 +186,8 @@ dedup lines.txt --similarity 0.8 --shingle word:1 --index seen.lsh --dropped dro
 dedup few.csv --metric cosine --similarity 0.99
 dedup hashes.txt --metric hamming --r 2
 dedup many.txt --metric hamming --r 2
+evaluate v.lsh few.npy
+calibrate v.lsh few.npy
 stats v.lsh
 check v.lsh
 compact v.lsh
