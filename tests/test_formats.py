@@ -12,7 +12,7 @@ import pytest
 
 import lshstore
 from lshstore.common.registry import METRICS
-from tools.make_format1 import plain
+from tools.make_fixtures import plain
 
 FOLDER = Path(__file__).parent / "format1"
 NAMES = sorted(file.name.removesuffix(".mdb.xz") for file in FOLDER.glob("*.mdb.xz"))
