@@ -167,7 +167,8 @@ def _is_empty(condition: Condition) -> bool:
 
 def _condition(field: str, name: str, operand: Any) -> Condition:
     if name not in _OPERATORS:
-        choice(f"an operator (under {field!r} in `where`)", name, _OPERATORS)
+        path = "" if str(name).startswith("$") else f"; a nested field is written {f'{field}.{name}'!r}"
+        choice(f"an operator (under {field!r} in `where`{path})", name, _OPERATORS)
     if name == "$exists":
         if not isinstance(operand, bool | np.bool_):
             raise InvalidInputError(f"$exists (under {field!r}) takes True or False, not {operand!r}.")

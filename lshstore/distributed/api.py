@@ -3,7 +3,7 @@
 import shutil
 from contextlib import suppress
 from os import fsdecode
-from typing import Any
+from typing import Any, Literal
 
 from distributed import Client
 
@@ -68,12 +68,22 @@ def create(
     return ShardedIndex(router, settings)
 
 
-def open(client: Any, path: StrPath, *, readonly: bool = False, sync: bool = True) -> ShardedIndex:
+def open(
+    client: Any, path: StrPath, *, readonly: bool = False, sync: bool = True, preload: bool | Literal["tables"] = False
+) -> ShardedIndex:
     """Open the index whose shards the workers have at `path`. Missing shards fail only the calls that need them."""
     count, owners = locate(client, name := _validated(client, path))
     if not count:
         raise IndexNotFoundError(f"No worker in the cluster has a shard at {name}.")
-    return _opened(Router(client, Layout(name, count, bool(sync)), owners), bool(readonly))
+    router = Router(client, Layout(name, count, bool(sync)), owners)
+    if preload:
+        router.ask(_preload, dict.fromkeys(owners, (preload,)), slow=True)
+    return _opened(router, bool(readonly))
+
+
+def _preload(shard: Shard, what: bool | Literal["tables"]) -> None:
+    shard.open()  # the worker's own handle keeps the file mapped
+    lshstore.open(shard.folder, readonly=True, sync=shard.layout.sync, preload=what).close()
 
 
 def _validated(client: Any, path: StrPath) -> str:

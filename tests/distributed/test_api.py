@@ -72,6 +72,13 @@ def test_a_create_that_fails_leaves_no_shard(client, tmp_path):
     assert [file.name for file in tmp_path.iterdir()] == ["shard-1-of-3"]
 
 
+def test_preload_reaches_the_shards(client, path, index):
+    with open_sharded(client, path, preload=True) as again:
+        assert len(again) == 600
+    with pytest.raises(lshstore.InvalidInputError, match="`preload`"):
+        open_sharded(client, path, preload="points")
+
+
 def test_compact_returns_space_while_a_shard_is_in_use(index):
     index.delete_many(range(10, 600))
     before = index.stats()["file_bytes"]

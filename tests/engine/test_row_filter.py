@@ -137,7 +137,7 @@ def test_a_filter_that_is_used_again_sees_later_writes(make_index):
         ({"where": "a = 1"}, "must be a dict"),
         ({"where": {1: 1}}, "must be a str"),
         ({"where": {"a": {"$gtee": 1}}}, r"Did you mean '\$gte'"),
-        ({"where": {"a": {"b": 1}}}, "not an operator"),
+        ({"where": {"a": {"b": 1}}}, r"not an operator .* written 'a\.b'"),
         ({"where": {"a": [1, 2]}}, r"use \$in"),
         ({"where": {"a": np.timedelta64(1, "ns")}}, "timedelta64"),
         ({"where": {"a": {"$like": 1}}}, r"\$eq, \$ne, .*\$exists, \$contains"),
