@@ -8,6 +8,7 @@ import pytest
 
 from lshstore import Evaluation, InvalidInputError, UnknownIdError
 from lshstore.storage.records import point_store
+from lshstore.storage.snapshot import Snapshot
 from tests import brute
 
 
@@ -164,3 +165,13 @@ def test_evaluate_scores_the_answers_of_query(make_index, rng, small):
     result = index.evaluate(points[:30], 5, recall=0.3, where=where)
     assert isinstance(result, Evaluation)
     assert result.recall == pytest.approx(np.mean([np.isin(*pair) for pair in answers]))
+
+
+def test_a_filter_in_a_transaction_does_not_step_over_all_of_its_changes(make_index, monkeypatch):
+    index, keys_read, items = make_index("manhattan", filterable=["a", "z"]), [], Snapshot.items
+    index.insert_many([[0]] * 500, payloads=[{"a": i, "z": i} for i in range(500)])
+    with index.transaction():
+        index.delete_many(range(1, 500))
+        monkeypatch.setattr(Snapshot, "items", lambda *given: (keys_read.append(1) or item for item in items(*given)))
+        assert index.count({"a": 0}) == 1
+        assert 0 < len(keys_read) < 10

@@ -7,6 +7,7 @@ a block of rows (4). Its value lists the rows in the block (2 bytes each, ascend
 import math
 import struct
 from collections import defaultdict
+from collections.abc import Iterator
 from itertools import takewhile
 from typing import Any
 
@@ -119,9 +120,15 @@ def _marked(reader: Reader, number: int, ranges: list[Range], part: bytes = b"")
     return bits
 
 
+def _between(reader: Reader, start: bytes, stop: bytes) -> Iterator[tuple[bytes, bytes]]:
+    if isinstance(reader, WriteSet):
+        return reader.items_between(FIELDS, start, stop)
+    return takewhile(lambda item: item[0] < stop, reader.items(FIELDS, start))
+
+
 def _mark_uncommitted(reader: Reader, start: bytes, stop: bytes, part: bytes, bits: Array) -> None:
     """`mark_between` for a transaction that has changed the index of fields, which kernels cannot see."""
-    listed = takewhile(lambda item: item[0] < stop, reader.items(FIELDS, start))
+    listed = _between(reader, start, stop)
     blocks = [(int.from_bytes(key[-4:]), _places(value)) for key, value in listed if part in key[2:-5]]
     if not blocks:
         return
@@ -140,12 +147,12 @@ def _marks(reader: Reader, number: int) -> set[bytes]:
     memo = reader.memo
     found: set[bytes] | None = memo.get(("marks", number))
     if found is None:
-        found, start = set(), b"%c%b" % (number, _ROUNDS)
+        found, start, stop = set(), b"%c%b" % (number, _ROUNDS), b"%c%b" % (number, _only(_UNLISTED)[1])
         for _ in range(4):  # each step finds the next of the four kinds that stand for no value
-            if (key := next(reader.items(FIELDS, start), (b"",))[0])[:1] != start[:1]:
+            if not (item := next(_between(reader, start, stop), None)):
                 break
-            found.add(key[1:2])
-            start = key[:2] + b"\1"
+            found.add(item[0][1:2])
+            start = item[0][:2] + b"\1"
         memo["marks", number] = found
     return found
 
