@@ -11,9 +11,10 @@ No two of those are alike, so a crowd of copies at the start of a file cannot mi
 import tempfile
 import threading
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 from itertools import pairwise
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -25,22 +26,22 @@ from lshstore.dedup.tables import LABEL_SIZE, LABEL_START, NONE, SIZE, START
 from lshstore.engine import maintenance, reindex, write
 from lshstore.engine.core import Engine
 from lshstore.engine.search import bound_for
-from lshstore.errors import StorageError
+from lshstore.errors import InvalidInputError, StorageError
 from lshstore.lsh import planner
 from lshstore.lsh.families.base import Family
+from lshstore.lsh.index import LshIndex
 from lshstore.metrics.jaccard import Jaccard
 from lshstore.native.threads import in_parts
 from lshstore.storage.layout import new_stamp
 
-if TYPE_CHECKING:
-    from lshstore.lsh.index import LshIndex
-
 _ALLOWANCE = 1 << 25  # bytes to measure between two looks at the plan and at Ctrl-C: about a tenth of a second
+_SAMPLE_PAIR_BYTES = 1 << 22  # to measure among the rows that a plan is made from
+_LOOKUP_NS = 50  # in one table: about a cache miss
+_MOST_TABLES = 128  # 2 kB a row
 _FIRST_CAPACITY = 1 << 12
 _HASHED_BYTES = 1 << 17  # at a time. Their shingles' hashes take 12 times as much, and should stay in the CPU's cache.
 _BLOCK_BYTES = 8 << 20
 _BLOCK_ROWS = 1 << 15
-_SAMPLE_BYTES = 4 << 20
 
 
 class Rows(NamedTuple):
@@ -62,7 +63,8 @@ class Sieve:
         self._appending = threading.Lock()
         self._family: Family | None = None
         self._kept = tables.empty(0, _FIRST_CAPACITY)
-        self._wasted, self._next_review = 0, _ALLOWANCE
+        self._sifted = self._wasted = 0  # rows, and the bytes measured in vain for them
+        self._reviewed, self._next_review = (0, 0), _ALLOWANCE  # those two at the last review; `_wasted` at the next
 
     def close(self) -> None:
         self._spool.close()
@@ -112,29 +114,57 @@ class Sieve:
             step, self.count, wasted = tables.sift(
                 space, spool, self._kept, self.count, rest, found, bound, adding, _ALLOWANCE
             )
-            done, self._wasted = done + step, self._wasted + wasted
+            done, self._sifted, self._wasted = done + step, self._sifted + step, self._wasted + wasted
         return matches, distances
 
     def _review(self) -> None:
-        """Plan again if the distances among the kept rows call for it. Each review waits for twice the waste."""
-        self._next_review, settings = 2 * self._wasted, self.engine.settings
-        if not reindex.plans_from_radius(self.engine):
+        """Make tables, or ones with longer keys, if measuring in vain has cost more than hashing since the last review.
+
+        The work that was counted decides, since a sample of long texts is too small to show the rare close pairs.
+        """
+        (rows, wasted), old = self._reviewed, self._family
+        self._reviewed, self._next_review = (self._sifted, self._wasted), 2 * self._wasted
+        if not reindex.plans_from_radius(self.engine) or (old and self.engine.settings.is_plan_fixed):
             return
-        numbers = np.random.default_rng(0).choice(self.count, min(self.count, planner.SAMPLE_SIZE), replace=False)
-        fitting = np.searchsorted(np.cumsum(self._kept[0][numbers, SIZE]), _SAMPLE_BYTES)
-        sample = self._given_sample or Packed.of_strings(self._strings(numbers[: max(2, fitting)], START, SIZE))
-        if self._family and not planner.is_outgrown([self._family], settings, settings.radii, self.count, sample):
-            return
-        planned = reindex.planned(settings, self.engine.metric, settings.radii, self.count, sample)
-        method: LshIndex = Engine(planned, new_stamp()).method  # type: ignore[assignment]
-        if not (family := method.rungs[0]).tables:  # it stands for a scan
-            return
+        lengths: list[int | None] = [self.engine.settings.hashes]
+        if old:
+            candidates = (self._wasted - wasted) / (self._kept[0][: self.count, SIZE].mean() + tables.CALL_BYTES)
+            hashing_ns = (self._sifted - rows) * old.tables * (old.table_ns(np.array(old.hashes)) + _LOOKUP_NS)
+            if candidates * self.engine.metric.measure_ns() < hashing_ns:
+                return
+            lengths = [2 * old.hashes, old.hashes + old.hashes // 4 + 1]
+        sample = self._given_sample or self._sample()
+        for hashes in lengths:
+            settings = replace(self.engine.settings, hashes=hashes)
+            with suppress(*[InvalidInputError] * bool(old)):  # keys that long would take too many tables
+                planned = reindex.planned(settings, self.engine.metric, settings.radii, self.count, sample)
+                family = cast(LshIndex, Engine(planned, new_stamp()).method).rungs[0]
+                # One with no tables stands for a scan.
+                if family.tables and (not old or (family.hashes > old.hashes and family.tables <= _MOST_TABLES)):
+                    self._refile(family)
+                    return
+
+    def _refile(self, family: Family) -> None:
         spans, heads, links = tables.empty(family.tables, len(self._kept[0]))
         spans[: self.count] = self._kept[0][: self.count]
         for block in self.blocks():
             links[block] = _keys(family, Packed.of_strings(self._strings(block, START, SIZE)))[0]
         tables.chain(heads, links, self.count)
         self._family, self._kept = family, (spans, heads, links)
+
+    def _sample(self) -> Packed:
+        numbers = np.random.default_rng(0).choice(self.count, min(self.count, planner.SAMPLE_SIZE), replace=False)
+        sizes = np.cumsum(self._kept[0][numbers, SIZE] + tables.CALL_BYTES)
+        measured = sizes * np.arange(len(sizes)) // 2  # the bytes that all the pairs of the first so many take
+        strings = self._strings(numbers[: max(2, np.searchsorted(measured, _SAMPLE_PAIR_BYTES))], START, SIZE)
+        if len(strings) > 2:
+            # The first rows of a file are often related. The planner would take a few close pairs among them for a
+            # share of all pairs, and make many times the tables. If they are such a share, a later review will tell.
+            settings, distances = self.engine.settings, self.engine.metric.all_distances(Packed.of_strings(strings))
+            related = set(np.triu_indices(len(strings), 1)[1][distances <= settings.c * settings.radii[0]].tolist())
+            if 2 * len(related) < len(strings):
+                strings = [string for at, string in enumerate(strings) if at not in related]
+        return Packed.of_strings(strings)
 
     def _mapped(self) -> Array:
         with self._appending:

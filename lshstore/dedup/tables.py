@@ -22,7 +22,7 @@ from lshstore.storage.system.folders import scratch
 START, SIZE, LABEL_START, LABEL_SIZE = range(4)  # a row's span: where its point and its label are in the spool
 NONE = -1  # in place of a match
 _LOW = 2**32 - 1
-_CALL_BYTES = 64  # measuring a point costs as much as this many more bytes of it would
+CALL_BYTES = 64  # measuring a point costs as much as this many more bytes of it would
 
 Arrays = tuple[Array, Array, Array]  # spans, heads, links
 
@@ -125,11 +125,11 @@ def sift(
                 if other < first:
                     point, size = address(spool) + kept_spans[other, START], kept_spans[other, SIZE]
                     distance = call(space.distance, address(prepared), point, size, bound)
-                    spent += size + _CALL_BYTES
+                    spent += size + CALL_BYTES
                     if distance <= bound:
                         first, distances[row] = other, distance
                     else:
-                        wasted += size + _CALL_BYTES
+                        wasted += size + CALL_BYTES
             keep(prepared)
         matches[row] = first if first < count else NONE
         if first == count and adding:

@@ -26,7 +26,7 @@ def is_named(path: str) -> bool:
 
 def fit(settings: dict[str, Any]) -> bool:
     """Whether these options of `create` could be for pictures."""
-    return settings.get("metric", "hamming") == "hamming" and "shingle" not in settings
+    return settings.get("metric", "hamming") == "hamming" and "shingle" not in settings and not settings.get("r", 0) % 1
 
 
 def with_defaults(settings: dict[str, Any]) -> dict[str, Any]:

@@ -15,7 +15,7 @@ from lshstore.files import formats
 
 @pytest.mark.parametrize("command", COMMANDS)
 def test_help_has_an_example(run, command):
-    assert f"lshstore {command} " in run(f"{command} --help").stdout.partition("Example")[2]
+    assert f"lshstore {command} " in run(f"{command} --help").stdout.partition("Example")[2].replace("\n", " ")
 
 
 @pytest.mark.parametrize(

@@ -55,3 +55,15 @@ def test_a_crowd_at_the_start_leaves_the_work_linear():
         tested.sift(tested.prepare(texts, None), True)
         assert tested.count == 6001
         assert tested._wasted < 5 * sum(map(len, texts)) + 64 * 5 * len(texts)  # five candidates a row
+
+
+def test_keys_grow_when_later_rows_are_more_alike_than_the_first():
+    rng = np.random.default_rng(0)
+    sets = [set(rng.integers(0, 2**40, 10).tolist()) for _ in range(200)]
+    sets += [{*range(6), *rng.integers(0, 2**40, 6).tolist()} for _ in range(4000)]  # similarity 1/3
+    with closing(sieve.Sieve(checked(metric="jaccard", r=0.2, delta=0.01, seed=0))) as tested:
+        tested.sift(tested.prepare(sets[:200], None), True)
+        first = tested._family.hashes
+        tested.sift(tested.prepare(sets[200:], None), True)
+        assert (tested.count, tested._family.hashes > first) == (4200, True)
+        assert tested._wasted < 20 * 200 * len(sets)  # twenty candidates a row, of some 200 bytes each

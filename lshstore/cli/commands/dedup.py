@@ -68,8 +68,8 @@ def dedup(
             lshstore.open(against, readonly=True) if against and inputs.is_index(against) else _memory(index_path)
         )
         reading = options.reading(file_options, index, for_dedup=True)
-        if similarity is None and pictures.fit(settings) and inputs.are_pictures(files, reading):
-            settings = pictures.with_defaults(settings) if index is None else settings | {"metric": "hamming"}
+        if similarity is None and index is None and pictures.fit(settings) and inputs.are_pictures(files, reading):
+            settings = pictures.with_defaults(settings)
         settings = _settled(settings, similarity, index)
         reading.under(settings["metric"], settings.get("dim"))
         given = inputs.expanded(files, reading)

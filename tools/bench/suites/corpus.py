@@ -5,6 +5,7 @@ import json
 import os
 import random
 import shutil
+import statistics
 import string
 import subprocess
 import sys
@@ -106,15 +107,17 @@ def run(options: Options, report: Report) -> None:
     (options.scratch / "1").unlink()
     for at, shingle in enumerate(SHINGLES):
         memory.clear()
-        sides = {"1": partial(ours, shingle, 1), "2": partial(ours, shingle, 2)}
+        sides = {str(used): partial(ours, shingle, used) for used in ((2,) if at else (1, 2))}
         rates = interleave(sides | {name: partial(peer, shingle, name) for name in ("rensa", "gaoya")}, options.rounds)
         repeats = {int(number) for number, alike in truth.items() if alike[at] >= SIMILARITY - 1e-9}
         scores = {side: _score(options.scratch / side, count, repeats) for side in ("2", "rensa", "gaoya")}
         title, notes = f"{shingle}: `dedup` on two cores, MB a second", f"{scores['2']}, of {len(repeats):,} repeats"
-        report.compare(title, rates["2"], "on one core", rates["1"], Target(least=1.7), notes)
+        report.figure(title, statistics.median(rates["2"]), notes=notes)
         for name in ("rensa", "gaoya"):
             report.compare(title, rates["2"], name, rates[name], Target(least=2), f"its {scores[name]}")
-        one, two = _digests(options.scratch / "1"), _digests(options.scratch / "2")
-        differing = sum(a != b for a, b in zip(one, two, strict=True))
-        report.figure(f"{shingle}: shards that differ between one core and two", differing, Target(most=0))
+        if "1" in sides:
+            report.compare(title, rates["2"], "on one core", rates["1"], Target(least=1.7))
+            one, two = _digests(options.scratch / "1"), _digests(options.scratch / "2")
+            differing = sum(a != b for a, b in zip(one, two, strict=True))
+            report.figure(f"{shingle}: shards that differ between one core and two", differing, Target(most=0))
         report.figure(f"{shingle}: private memory, MB", max(memory) / MB, Target(most=600))

@@ -12,7 +12,7 @@ from tools.bench.make_datasets import WALLPAPERS, unpack
 from tools.bench.options import Options
 from tools.bench.report import Report
 
-RADII = range(0, 17, 2)  # half of a pHash's bits are set, so distances are even
+RADII = range(0, 13, 2)  # half of a pHash's bits are set, so distances are even
 SIDE = 1600  # of an original, as from a camera that has been shared once
 
 
@@ -64,10 +64,14 @@ def run(options: Options, report: Report) -> None:
     pairs = [(a, b) for a in range(len(hashes)) for b in range(a)]
     strangers = np.array([(hashes[a][0] ^ hashes[b][0]).bit_count() for a, b in pairs])
     report.remark(f"{len(hashes)} wallpapers, {apart.size} altered copies, and {len(pairs):,} pairs of wallpapers.")
-    for radius in RADII:
-        matched = f"{(strangers <= radius).sum()} pairs of different wallpapers match"
-        report.figure(f"r = {radius}: recall", (apart <= radius).mean(), notes=matched)
-    for change, distances in zip(CHANGES, apart.T, strict=True):
-        report.figure(f"r = {pictures.RADIUS}, {change}: recall", (distances <= pictures.RADIUS).mean())
-    for at in np.argsort(strangers, kind="stable")[:8].tolist():
-        report.remark(f"{' and '.join(names[row] for row in pairs[at])} are {strangers[at]} bits apart.")
+    columns = ("r", "copies found", "pairs of different wallpapers that match")
+    rows = [(str(r), f"{(apart <= r).mean():.3f}", str((strangers <= r).sum())) for r in RADII]
+    report.table(columns, rows)
+    found = (apart <= pictures.RADIUS).mean(axis=0)
+    report.table(
+        ("change", f"copies found at r = {pictures.RADIUS}"),
+        [(c, f"{s:.3f}") for c, s in zip(CHANGES, found, strict=True)],
+    )
+    report.details["closest wallpapers"] = [
+        (*(names[row] for row in pairs[at]), int(strangers[at])) for at in np.argsort(strangers, kind="stable")[:8]
+    ]
