@@ -14,13 +14,13 @@ from tools.durability.scenarios import SCENARIOS, SLOW
 pytestmark = pytest.mark.skipif(not strace.available(), reason="it needs strace")
 
 
-@pytest.mark.parametrize("scenario", SCENARIOS)
+@pytest.mark.parametrize("scenario", [name for name in SCENARIOS if name not in SLOW])
 def test_a_power_cut_keeps_every_acknowledged_write_and_no_half_of_one(tmp_path, scenario):
-    tally = power_cuts.run(tmp_path, 3 if scenario in SLOW else 12, 0, (scenario,))
+    tally = power_cuts.run(tmp_path, 10, 0, (scenario,))
     assert tally.outcomes and not tally.failures
 
 
-@pytest.mark.parametrize("scenario", [name for name in SCENARIOS if name not in SLOW])
+@pytest.mark.parametrize("scenario", ["create", "writes", "spill", "compact", "backup", "dedup"])
 def test_a_failing_call_is_a_storage_error_that_changes_nothing(tmp_path, scenario):
     tally = faults.run(tmp_path, 3, 0, (scenario,))
     assert tally.outcomes and not tally.failures

@@ -35,6 +35,11 @@ KINDS: dict[str, tuple[dict[str, Any], int, int]] = {
     "bit-sampling": ({"metric": "hamming", "dim": 64, "r": 4, "tables": 2, "hashes": 8}, 160, 10),
     "covering": ({"metric": "hamming", "dim": 64, "r": 2, "delta": 0}, 160, 6),
     "edit": ({"metric": "edit", **_FEW}, 160, 6),
+    "ball-lattice": ({"metric": "euclidean", "dim": 8, "r": 1.0, "family": "ball-lattice", **_FEW}, 160, 2),
+    "minkowski": ({"metric": "minkowski", "dim": 8, "p": 1.5, "r": 1.0, **_FEW}, 160, 2),
+    "norm": ({"metric": "norm", "dim": 8, "facets": np.eye(8)}, 160, 2),
+    "ulam": ({"metric": "ulam", "dim": 8, "r": 1, **_FEW}, 160, 3),
+    "transport": ({"metric": "transport", "places": np.argwhere(np.ones((2, 4))), "r": 0.05, **_FEW}, 160, 3),
     "adaptive bits": ({"metric": "hamming", "dim": 64}, 4200, 1),
     "adaptive dot": ({"metric": "dot", "dim": 8}, 4200, 1),
 }
@@ -45,6 +50,8 @@ _MOST_MEMORY, _MOST_SECONDS = 1 << 30, 20  # for one file, on top of what a proc
 def _points(options: dict[str, Any], count: int, rng: np.random.Generator) -> Any:
     if options["metric"] == "hamming":
         return rng.integers(256, size=(count, 8), dtype=np.uint8)
+    if options["metric"] in ("ulam", "transport"):  # a ranking, or weights
+        return rng.random((count, 8)).argsort()
     if "dim" in options:
         return rng.normal(size=(count, 8))
     return ["".join(rng.choice(list("abcde "), 700 if i % 80 == 40 else 12)) + "." for i in range(count)]
@@ -191,7 +198,7 @@ class Specimen:
         ]
 
     def _jobs(self) -> tuple[Callable[[Path], str], ...]:
-        return self._recover, self._rebuild, self._join, self._recover, self._compact, self._backup
+        return self._recover, self._rebuild, self._join, self._recover, self._compact, self._backup, self._calibrate
 
     def _recover(self, path: Path) -> str:
         found = recovery.recover(path, self.folder / "new", like=self.folder / "sound")
@@ -218,6 +225,12 @@ class Specimen:
         with lshstore.open(path) as index:
             index.backup(self.folder / "new")
         return "copied"
+
+    def _calibrate(self, path: Path) -> str:
+        with lshstore.open(path, sync=False, preload=True) as index:
+            index.calibrate(self.probes)
+            list(index.query(self.probes[0]))
+        return "answered"
 
     def _join(self, path: Path) -> str:
         with lshstore.open(path) as index:

@@ -14,6 +14,9 @@
 `store._registry_lock` guards the process's table of stores, and `page_cache.Advice._lock` one map's advice. Neither is
 held while waiting for another. A read takes no lock but its slot in LMDB's table of readers. `recover` reads without
 LMDB, so it holds the `flock` on `data.mdb` shared, to keep writers out.
+
+A stranger is a process that has the index open but cannot follow it to a new file or format: one of the first release,
+or another program that uses LMDB.
 """
 
 import fcntl
