@@ -27,7 +27,7 @@ _FEW: dict[str, Any] = {"tables": 2, "hashes": 3}
 KINDS: dict[str, tuple[dict[str, Any], int, int]] = {
     "p-stable": ({"metric": "euclidean", "dim": 8, "r": 1.0, **_FEW}, 400, 8),
     "minhash": ({"metric": "jaccard", "r": 0.5, **_FEW}, 160, 12),
-    "adaptive": ({"metric": "cosine", "dim": 8}, 4200, 5),
+    "adaptive": ({"metric": "cosine", "dim": 8}, 4200, 3),
     "scanning": ({"metric": "cosine", "dim": 8, "dtype": "float16"}, 160, 16),
     "ladder": ({"metric": "manhattan", "dim": 8, "r": 1.0, "r_max": 4.0, **_FEW}, 160, 8),
     "hyperplane": ({"metric": "cosine", "dim": 8, "r": 0.05, "tables": 2, "hashes": 8}, 160, 10),
@@ -40,8 +40,9 @@ KINDS: dict[str, tuple[dict[str, Any], int, int]] = {
     "norm": ({"metric": "norm", "dim": 8, "facets": np.eye(8)}, 160, 2),
     "ulam": ({"metric": "ulam", "dim": 8, "r": 1, **_FEW}, 160, 3),
     "transport": ({"metric": "transport", "places": np.argwhere(np.ones((2, 4))), "r": 0.05, **_FEW}, 160, 3),
-    "adaptive bits": ({"metric": "hamming", "dim": 64}, 4200, 1),
-    "adaptive dot": ({"metric": "dot", "dim": 8}, 4200, 1),
+    "adaptive-wide": ({"metric": "euclidean", "dim": 96}, 4200, 2),  # wide enough for the finer codes
+    "adaptive-bits": ({"metric": "hamming", "dim": 64}, 4200, 1),
+    "adaptive-dot": ({"metric": "dot", "dim": 8}, 4200, 1),
 }
 _WAYS = 17  # of doing harm. It is prime, so that each way meets each job.
 _MOST_MEMORY, _MOST_SECONDS = 1 << 30, 20  # for one file, on top of what a process has anyway; the time is CPU time
@@ -53,7 +54,7 @@ def _points(options: dict[str, Any], count: int, rng: np.random.Generator) -> An
     if options["metric"] in ("ulam", "transport"):  # a ranking, or weights
         return rng.random((count, 8)).argsort()
     if "dim" in options:
-        return rng.normal(size=(count, 8))
+        return rng.normal(size=(count, options["dim"]))
     return ["".join(rng.choice(list("abcde "), 700 if i % 80 == 40 else 12)) + "." for i in range(count)]
 
 
