@@ -21,7 +21,7 @@ from lshstore.storage import layout
 from lshstore.storage.layout import new_stamp
 from lshstore.storage.write_set import Reader, WriteSet
 
-QUERIES = 600, 300, 300, 300  # of each kind, for a calibration from nothing
+QUERIES = 600, 250, 150, 300, 200  # of each kind, for a calibration from nothing
 FADING = 4  # a measurement's weight is exp(-FADING × the share of the points that have changed since)
 
 _TRACED_TOGETHER = 32

@@ -15,6 +15,10 @@ SAMPLE = "sample"  # the kind of query that `calibrate` is given
 # near points have an estimate in each table. What is left over is for queries harder than any kind that is tried.
 _PROBING_SHARE, _RERANK_SHARE = 0.76, 0.25
 _STANDARD_ERRORS = {SAMPLE: 2.0, "own": 1.0}  # by which a kind's measured recall is lowered
+_LENIENCE = {"unrelated": 1.7}  # times as many misses: on embeddings, noise is much harder than any real query
+# Where clusters are far apart, one cell serves most trial queries, and any threshold seems enough. But a query between
+# two clusters needs both. This floor is just under what real sets need: -1.5 at a recall of 0.9, and 0 at 0.99.
+_FLOOR, _FLOOR_SLOPE = -3.0, 1.5
 _FINEST = 0.004  # the least share of misses that a calibration's queries can show
 _REMEMBERED = 4096
 
@@ -36,6 +40,7 @@ class Efforts:
         for name, kind in calibration.get("kinds", {}).items():
             mean, square = kind["moments"].astype(np.float64)
             lower = mean - _STANDARD_ERRORS.get(name, 0) * np.sqrt((square - mean**2).clip(0) / kind["queries"])
+            lower = 1 - (1 - lower) / _LENIENCE.get(name, 1)
             self._lower.append(np.minimum.accumulate(lower[:, ::-1], axis=1)[:, ::-1])
 
     def needed(self, k: float, recall: float) -> Effort | None:
@@ -50,7 +55,7 @@ class Efforts:
     def _made(self, k: float, miss: float) -> Effort | None:
         z = z_for(_RERANK_SHARE * miss)
         if self._lower:
-            threshold = self._threshold(k, _PROBING_SHARE * miss)
+            threshold = max(self._threshold(k, _PROBING_SHARE * miss), _FLOOR - _FLOOR_SLOPE * math.log10(miss))
             return Effort(threshold, 0, z) if threshold < math.inf else None
         cells = _cells_by_first_release(self._calibration, k, _PROBING_SHARE * miss)
         return Effort(-math.inf, cells, z) if cells else None

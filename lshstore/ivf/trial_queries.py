@@ -9,10 +9,11 @@ from lshstore.metrics.base import Metric
 from lshstore.storage.records import point_store
 from lshstore.storage.write_set import Reader
 
-# A stored point; a blend of two; one with noise added; and the mean of four, moved twice as far from the data's mean.
-NAMES = "own", "blend", "noisy", "mean"
-OWN, BLEND, NOISY, MEAN = range(4)
-_SOURCES = 1, 2, 1, 4
+# A stored point; a blend of two; one with noise added; the mean of four, moved twice as far from the data's mean; and
+# noise alone, about that mean.
+NAMES = "own", "blend", "noisy", "mean", "unrelated"
+OWN, BLEND, NOISY, MEAN, UNRELATED = range(5)
+_SOURCES = 1, 2, 1, 4, 1
 _FOR_SPREAD = 256  # points
 
 
@@ -28,14 +29,15 @@ def make(reader: Reader, metric: Metric, kind: int, count: int, rng: np.random.G
         return Trials(metric.as_queries(point_store.points_of(reader, sources[:, 0])), sources)
     points = _numbers(metric, point_store.points_of(reader, rows))
     middle, parts = points.mean(axis=0), np.resize(points, (*sources.shape, points.shape[1]))
-    first = parts[:, 0]
+    first, spread = parts[:, 0], np.sqrt(np.median(((points - middle) ** 2).mean(axis=1)))
     if kind == BLEND:
         made = first + rng.uniform(0, 0.5, (count, 1)) * (parts[:, 1] - first)
     elif kind == NOISY:
-        spread = np.sqrt(np.median(((points - middle) ** 2).mean(axis=1)))
         made = first + spread * rng.uniform(0.2, 2, (count, 1)) * rng.normal(size=first.shape)
-    else:
+    elif kind == MEAN:
         made = 2 * parts.mean(axis=1) - middle
+    else:
+        made, sources = middle + spread * rng.normal(size=first.shape), sources[:, :0]
     if metric.binary:
         return Trials(Packed.of_matrix(np.packbits(rng.random(made.shape) < made, axis=1)), sources)
     made = made.clip(-3e38, 3e38).astype(np.float32)

@@ -22,11 +22,10 @@ def near_copies(points, queries, rng):
     return np.repeat(points[:1400], 12, axis=0) + 0.05 * points.std() * rng.normal(size=(16_800, 48)), queries
 
 
-def calibrate(index, queries):
-    def work(writes, engine):
-        engine.method.calibrate(writes, None if queries is None else engine.metric.encode(queries, stored=False))
-
-    handle_of(index).write(work)
+def islands(points, queries, rng):
+    """Any query near a stored point has all of its neighbours in one cell, but these lie between the clusters."""
+    offsets = 0.05 * rng.normal(size=(6000, 4)) @ rng.normal(size=(4, 48))
+    return rng.normal(size=(60, 48))[rng.integers(60, size=6000)] + offsets, rng.normal(size=queries.shape)
 
 
 def work(index, queries, recall=0.9):
@@ -39,6 +38,7 @@ def work(index, queries, recall=0.9):
         (across_a_gap, "cosine"),
         (across_a_gap, "dot"),
         (copies, "euclidean"),
+        (islands, "euclidean"),
         (near_copies, "cosine"),
     ],
 )
@@ -73,10 +73,10 @@ def test_a_sample_only_raises_the_effort_and_outlasts_upkeep(make_index, cluster
     before = work(index, queries[hard])
     assert found[hard].mean() < 8
     for sample in (queries[easy], None):
-        calibrate(index, queries[hard])
-        calibrate(index, sample)
+        index.calibrate(queries[hard])
+        index.calibrate(sample)
         assert work(index, queries[hard]) == before
-    calibrate(index, queries[hard])
+    index.calibrate(queries[hard])
     for upkeep in (lambda: None, lambda: index.insert_many(points[:600] + 100), index.compact, index.rebuild):
         upkeep()
         with lshstore.open(index.path, readonly=True) as other:
