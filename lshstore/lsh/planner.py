@@ -34,6 +34,7 @@ _TABLE_NS = 450  # beside its hashing: a look-up for each query, and a share of 
 _ENTRY_NS = 4  # for each row in a probed bucket
 _SCAN_NS, _SCANNED_BYTES_IN_NS = 3, 16  # for each string of bits in a scan, which meets no cache miss
 _SURPLUS_WORTH = 0.2  # the share of the cost worth paying to beat delta by far, when L is settled anyway
+_LEAST_ALONE = 0.05  # of a sample. Fewer points with no neighbour are taken for the fringe of a crowd.
 _WORTH_REPLANNING = 3  # times cheaper a query. A smaller gain may be the sample's luck.
 
 
@@ -77,12 +78,20 @@ class Choice:
 
 
 def measured(metric: Metric, sample: Packed) -> Distances:
-    """The sample's distances, summed up finely among the closest pairs, which are the ones that collide."""
+    return _summary(metric.all_distances(_affordable(metric, sample)))
+
+
+def _affordable(metric: Metric, sample: Packed) -> Packed:
     count = min(sample.size, SAMPLE_SIZE, max(_LEAST_SAMPLE, int(np.searchsorted(sample.offsets, _SAMPLE_BYTES))))
     if not metric.width:
         affordable = int(_PAIRED_BYTES * sample.size / len(sample.data) / SAMPLE_SIZE)
         count = min(count, max(_LEAST_SETS, affordable), SAMPLE_SIZE // 2)
-    distances = np.sort(metric.all_distances(sample.part(0, count)))
+    return sample.part(0, count)
+
+
+def _summary(distances: Array) -> Distances:
+    """Finest among the closest pairs, which are the ones that collide."""
+    distances = np.sort(distances)
     edges = np.unique(np.geomspace(1, len(distances) + 1, _DISTANCE_CLASSES).astype(np.int64)) - 1
     return Distances(distances[(edges[1:] + edges[:-1]) // 2], np.diff(edges) / len(distances))
 
@@ -155,10 +164,20 @@ def _cheapest(designs: Sequence[Family], settings: Settings, workload: Workload,
 
 
 def _cheapest_covering(metric: Metric, radius: float, n: int, sample: Packed | None) -> Family:
-    distances = measured(metric, sample) if sample else guessed(metric, radius)
+    """A scan must be cheapest for the points outside crowds too, or a crowd would make `clusters` quadratic in them."""
     designs = Covering.splits(metric, radius, _MOST_COVERING_TABLES if sample else _USUAL_TABLES)
-    far = distances.beyond(radius)
-    return min(designs, key=lambda design: _cost(design, n, far))
+
+    def cheapest(among: Sequence[Family], distances: Distances) -> Family:
+        return min(among, key=lambda design: _cost(design, n, distances.beyond(radius)))
+
+    if not sample:
+        return cheapest(designs, guessed(metric, radius))
+    apart = metric.all_distances(sample := _affordable(metric, sample))
+    pairs = np.array(np.triu_indices(sample.size, 1))
+    alone = ~np.isin(np.arange(sample.size), pairs[:, apart <= radius])
+    if alone.mean() >= _LEAST_ALONE and cheapest(designs, _summary(apart[alone[pairs].any(axis=0)])).tables:
+        designs = [design for design in designs if design.tables]
+    return cheapest(designs, _summary(apart))
 
 
 def _chance(radius: float, design: Family) -> float:

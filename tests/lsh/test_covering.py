@@ -1,5 +1,6 @@
 """`delta=0`: tables that miss nothing."""
 
+from functools import partial
 from itertools import combinations
 
 import numpy as np
@@ -57,6 +58,12 @@ def test_more_points_get_more_tables_until_a_scan_is_cheaper(rng):
     sizes = [lshstore.plan("hamming", n=n, r=6, delta=0, sample=sample).tables for n in (100, 10**4, 10**6, 10**9)]
     assert sizes == sorted(set(sizes)) and sizes[0] == 0
     assert lshstore.plan("hamming", 64, n=10**6, r=1e300, delta=0).success == 1
+
+
+def test_a_crowd_does_not_leave_the_other_points_to_a_scan(rng):
+    blanks, others = rng.random((400, 64)).argsort() < 5, rng.random((100, 64)) < 0.5
+    plan = partial(lshstore.plan, "hamming", n=10**6, r=6, delta=0)
+    assert plan(sample=blanks).tables == 0 < plan(sample=np.r_[blanks, others]).tables
 
 
 @pytest.mark.parametrize("options", [{}, {"r": 3, "tables": 4}, {"r": 3, "textbook": True}])
