@@ -112,8 +112,8 @@ def _transport(prepared: Prepared, point: Point, size: int, bound: float) -> flo
     return least if least > bound or ground.is_line else _carried(ground, surplus, bound)
 
 
-def _between(rows: Array, order: int) -> Array:
-    return np.array([np.linalg.norm(rows - row, order, axis=1) for row in rows])
+def _between(places: Array) -> Array:
+    return np.array([np.linalg.norm(places - place, axis=1) for place in places])
 
 
 def _grid_cells(coordinates: Array, costs: Array, rng: np.random.Generator) -> Array:
@@ -142,7 +142,7 @@ class Transport(VectorMetric):
         """`map` takes shares into ℓ1, and lengthens no distance by more than the factor `stretch`."""
         if abs(places).max() > 1e100:
             raise InvalidInputError("`places` has a number over the limit of 1e100.")
-        costs, coordinates = _between(places, 2), places - places[0]
+        costs, coordinates = _between(places), places - places[0]
         moving = coordinates[:, coordinates.any(axis=0)]
         if moving.shape[1] > _MOST_AXES:
             moving = moving @ np.linalg.svd(moving - moving.mean(axis=0), full_matrices=False)[2][:_MOST_AXES].T
@@ -152,7 +152,8 @@ class Transport(VectorMetric):
             line = np.sort(moving.sum(axis=1))
             cells = (moving.sum(axis=1)[:, None] <= line) * np.diff(line, append=line[-1])
         cells = np.ascontiguousarray(cells / (cells.max() or 1), np.float32)
-        stretch = (_between(cells, 1)[costs > 0] / costs[costs > 0]).max(initial=0)
+        only_first = cells.astype(np.float64) @ (cells == 0).T  # the sides of the cells with one place, but not another
+        stretch = ((only_first + only_first.T)[costs > 0] / costs[costs > 0]).max(initial=0)
         return {"places": places, "axes": np.ascontiguousarray(moving.T), "map": cells, "stretch": float(stretch)}
 
     def __init__(self, settings: Settings) -> None:
@@ -166,7 +167,7 @@ class Transport(VectorMetric):
         axes = self._embedding["axes"]
         ordered = np.sort(axes, axis=1)
         ground = _Ground(dim=self.dim, item_size=self.dtype.itemsize, axes=len(axes), is_line=len(axes) < 2)
-        ground.set(costs=_between(self._embedding["places"], 2), coordinates=axes, orders=np.argsort(axes, axis=1))
+        ground.set(costs=_between(self._embedding["places"]), coordinates=axes, orders=np.argsort(axes, axis=1))
         ground.set(gaps=np.diff(ordered, append=ordered[:, -1:]))
         return ground
 

@@ -15,7 +15,7 @@ from lshstore.native.memory import shift_right
 from lshstore.native.projections import project
 
 _WIDTHS = (1, 1.5, 2, 3, 4, 6, 8, 12, 16, 32)  # as multiples of r
-_HEADROOM = 0.3  # more tables under ℓ1, by choice. With them `sift` has a success of 0.95 where 0.9 is asked.
+_HEADROOM = 0.3  # more tables under ℓ1, by choice. With them `sift` has a success of 0.94 where 0.9 is asked.
 _LOG_RATIOS = np.linspace(-12, 18, 601)  # ln(w / x)
 
 
