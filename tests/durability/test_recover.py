@@ -13,6 +13,7 @@ import lshstore
 from lshstore.cli import main
 from lshstore.engine.recovery import recover
 from lshstore.storage import layout
+from lshstore.storage.btree.pages import Meta
 from tests.durability.support import data_file, filled
 from tools.durability.damage import Specimen
 from tools.durability.model import checked_contents, contents
@@ -71,6 +72,15 @@ def test_values_are_found_by_their_checksums_when_the_page_that_led_to_them_is_l
     assert (
         recover(without(specimen, specimen.roots[db]), path).lost <= layout.RUN
     )  # a short run lies in the page itself
+
+
+@pytest.mark.parametrize("also", ["nothing", "the older meta", "the older state and free list"])
+def test_no_older_commit_stands_in_for_one_whose_state_and_free_list_are_lost(specimen, path, also):
+    metas = [Meta.parse(specimen.bytes[page * specimen.page_size :]) for page in (0, 1)]
+    older, last = sorted(metas, key=lambda meta: meta.transaction)
+    more = {"nothing": [], "the older meta": [metas.index(older)]}.get(also, [older.main.root, older.free.root])
+    with pytest.raises(lshstore.CorruptIndexError, match="which points were deleted"):
+        recover(without(specimen, last.main.root, last.free.root, *more), path)
 
 
 def test_no_lost_page_brings_back_a_deleted_or_a_replaced_point(specimen, tmp_path):

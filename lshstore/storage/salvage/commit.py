@@ -70,6 +70,10 @@ def _by_scanning(pages: DamagedPages, metas: list[Meta], named: list[Directory])
     """The metas are missing or at odds, so look at every page."""
     lists = (_free_list(pages, leaf) for leaf in pages.all_leaves())
     number, freed = max(lists, key=lambda found: found[0], default=(0, np.empty(0, np.int64)))
+    for meta, directory in zip(metas, named, strict=True):
+        is_older = 0 < _free_list(pages, meta.free.root)[0] < number  # then its own number is damaged
+        if number < meta.transaction < _MOST_COMMITS and not (directory.state or is_older):
+            raise _unknown()  # it tells of a commit past all that can be found
     for meta in metas:
         if meta.transaction == number > 0 and (unused := _unused(pages, meta)) is not None:
             commit = _among_pages_in_use(pages, unused, named)
@@ -77,12 +81,14 @@ def _by_scanning(pages: DamagedPages, metas: list[Meta], named: list[Directory])
                 return commit
     directories = list(_all_directories(pages))
     serial = max((found.serial for found in directories), default=-1)
-    # A meta that follows its neighbour, and whose own directory is gone, stands for a commit past all that were found.
-    outdated = len(metas) == 2 and metas[1].transaction == metas[0].transaction + 1 and not named[1].state
     for found in directories:
-        if found.serial == serial and found.page not in freed and not (outdated and serial <= named[0].serial):
+        if found.serial == serial and found.page not in freed:
             return Commit(found, Directory(), None)
-    raise CorruptIndexError(
+    raise _unknown()
+
+
+def _unknown() -> CorruptIndexError:
+    return CorruptIndexError(
         "Too little is left of its last commit to tell which points were deleted. Restore a backup."
     )
 
