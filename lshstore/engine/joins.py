@@ -34,9 +34,10 @@ _SIZED_POINTS = 64  # a sample that tells their mean size
 def _warn_if_quadratic(reader: Reader, engine: Engine, radius: float) -> None:
     scans_by_choice = engine.settings.delta == 0 and radius <= engine.settings.radii[-1]
     if not (engine.method.covers(radius) or scans_by_choice) and reader.state.points > 1:
+        advice = "" if engine.metric.embedded else " Make or rebuild the index with that `r` to avoid it."
         warnings.warn(
             f"The tables promise nothing at radius {radius:g}, so the search for pairs is exact, and may take time "
-            "quadratic in the number of points. Make or rebuild the index with that `r` to avoid it.",
+            f"quadratic in the number of points.{advice}",
             RuntimeWarning,
             stacklevel=_depth_of_caller(),
         )

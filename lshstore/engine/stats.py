@@ -27,7 +27,8 @@ def statistics(reader: Reader, settings: Settings) -> dict[str, Any]:
     histogram = Counter(1 << (size.bit_length() - 1) for size in buckets if size)
     planned = [rung["family"] for rung in settings.rungs]
     outgrown = bool(planned and state.untended)  # the verdict of `reindex.has_outgrown`
-    gains_from_format_2 = state.format == 1 and settings.rotation is not None  # the adaptive family's search does
+    # Format 2 has better tables for the adaptive family, and can index a path into a nested payload.
+    gains_from_format_2 = state.format == 1 and bool(settings.rotation or any("." in f for f in settings.filterable))
     return {
         "points": state.points,
         "metric": settings.metric,

@@ -106,6 +106,12 @@ def test_pairs_warns_at_the_callers_line_only_when_the_tables_cannot_serve(make_
     assert caught[0].filename == __file__
 
 
+def test_the_warning_advises_no_radius_where_none_would_help(make_index):
+    (index := make_index("edit", r=1)).insert_many(["a", "b"])
+    with pytest.warns(RuntimeWarning, match=r"number of points\.$"):
+        index.pairs()
+
+
 def test_the_loop_over_pairs_may_delete_them(make_index, monkeypatch):
     monkeypatch.setattr(joins, "_ROWS_TOGETHER", 2)
     (index := make_index("hamming", 64, r=0)).insert_many([7] * 9)
