@@ -17,7 +17,7 @@ import diskannpy
 import numpy as np
 
 K = 10
-THREADS = 2  # with 1, its search hangs
+THREADS = 2  # with 1, its search hangs. Its build takes 1: on a busy machine, more spend their time on a lock.
 BUILD = {"graph_degree": 32, "complexity": 48, "search_memory_maximum": 0.025, "build_memory_maximum": 4.0}
 
 
@@ -37,7 +37,7 @@ def main() -> None:
     os.dup2(2, 1)
     if not (built := folder / "built").exists():
         folder.mkdir(parents=True, exist_ok=True)
-        diskannpy.build_disk_index(_unit(data / "base.npy"), "l2", str(folder), num_threads=THREADS, **BUILD)
+        diskannpy.build_disk_index(_unit(data / "base.npy"), "l2", str(folder), num_threads=1, **BUILD)
         built.touch()
         os.dup2(replies.fileno(), 1)
         os.execv(sys.executable, sys.orig_argv)  # so that the build's memory is not counted
