@@ -65,7 +65,7 @@ def cold(
 
 
 def whole_file(report: Report, path: Path, query: Array) -> None:
-    """Jobs that read all of the file, each from cold, beside one plain read of it."""
+    """Jobs that read all of the file, each from cold, beside a plain read of it."""
 
     def read_through() -> None:
         with (path / "data.mdb").open("rb", buffering=0) as file:
@@ -83,15 +83,16 @@ def whole_file(report: Report, path: Path, query: Array) -> None:
             "`backup`": back_up,
             "`check`": index.check,
         }
+        plain, figures = [], {}
         for name, job in jobs.items():
-            job()
+            cached.evict()
+            plain.append(timed(read_through)[0])
             warm = timed(job)[0]
             cached.evict()
-            plain = timed(read_through)[0]
-            cached.evict()
-            seconds, read = timed(job)
-            notes = f"{read / MB:,.0f} MB read; {warm:.2f} s when warm"
-            report.compare(f"text, {name}, cold: s", [seconds], "reading the file", [plain], notes=notes)
+            figures[name] = *timed(job), warm
+    for name, (seconds, read, warm) in figures.items():
+        notes = f"{read / MB:,.0f} MB read; {warm:.2f} s from the page cache"
+        report.compare(f"text, {name}, cold: s", [seconds], "reading the file", [statistics.median(plain)], notes=notes)
 
 
 def against_diskann(options: Options, report: Report, path: Path, vectors: VectorSet) -> None:
