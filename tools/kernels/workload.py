@@ -42,7 +42,8 @@ NEEDED: dict[str, dict[str, Any]] = {
 _NOT_VECTORS = ("edit", "hamming", "jaccard", "transport", "ulam")
 
 
-def points_for(metric: str, count: int) -> Any:
+def points_for(metric: str, count: int, dim: int = DIM) -> Any:
+    """`dim` is for vectors."""
     rng = np.random.default_rng(0)
     if metric in ("edit", "jaccard"):
         return ["".join(letters) for letters in rng.choice(list("abcdefgé "), (count, 14)).tolist()]
@@ -50,7 +51,7 @@ def points_for(metric: str, count: int) -> Any:
         return rng.integers(0, 256, (count, DIM), np.uint8)
     if metric == "ulam":
         return rng.random((count, 2 * DIM)).argsort(axis=1)
-    return rng.integers(1, 256, (count, DIM)).astype(np.float32)
+    return rng.integers(1, 256, (count, dim)).astype(np.float32)
 
 
 def kinds_of_index() -> Iterator[tuple[str, int, dict[str, Any]]]:
@@ -65,6 +66,7 @@ def kinds_of_index() -> Iterator[tuple[str, int, dict[str, Any]]]:
         for dtype in () if metric in _NOT_VECTORS else DTYPES[1:]:
             radius = {"r": RADII[metric]} if metric in RADII and metric != "norm" else {}
             yield metric, MANY if metric == "dot" else FEW, needed | radius | {"dtype": dtype, "expected_size": 1000}
+    yield "euclidean", MANY, {"dim": 100}  # wide enough for fine codes
     yield "euclidean", FEW, {"r": 6, "r_max": 24, "expected_size": 1000}
     yield "jaccard", FEW, {"r": 0.3, "shingle": "word:1", "expected_size": 1000}
 
@@ -97,6 +99,7 @@ def search(index: lshstore.Index, points: Any, radius: Any) -> None:
         index.query(form[0], recall=0.99)
         index.query_many(form, 1, threads=2)
         index.query_many(form, exact=True, threads=1)
+    index.query(point, 60, among=some[:260])  # too few to probe for, and too many to measure
     _if_it_can(index.nearest, point)
     index.query_arrays(points[:3], 3, exclude=some, threads=1)
     index.similar(some[-1], 3, points=True)
@@ -110,7 +113,7 @@ def join(index: lshstore.Index, radius: Any) -> None:
 
 
 def use_index(metric: str, count: int, options: dict[str, Any], path: Path) -> None:
-    points, radius = points_for(metric, count), RADII.get(metric)
+    points, radius = points_for(metric, count, options.get("dim", DIM)), RADII.get(metric)
     with lshstore.create(path, metric, seed=0, sync=False, filterable=["n"], **options) as index:
         index.insert_many(points, payloads=[{"n": row % 7, "other": row % 2} for row in range(count)])
         search(index, points, radius)

@@ -1,0 +1,1 @@
+"""Try lshstore on 64-bit ARM, under emulation."""
