@@ -11,25 +11,35 @@ import shutil
 import weakref
 from collections import defaultdict
 from collections.abc import Callable
-from contextlib import ExitStack, suppress
+from contextlib import AbstractContextManager, ExitStack, suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 from lshstore.errors import IndexBusyError, StorageError
 from lshstore.storage.layout import DATA_FILE
+from lshstore.storage.snapshot import Snapshot
 from lshstore.storage.system import disk_room, folders
 from lshstore.storage.system.failures import translating
 from lshstore.storage.system.locks import stranger_error
 from lshstore.storage.write_set import WriteSet
-
-if TYPE_CHECKING:
-    from lshstore.storage.store import Store
 
 # A write set spills once it holds this share of the file's size, so copying costs at most 16 times what is written;
 # but never below the least, where memory is no concern, and always at the most.
 SHARE_OF_FILE = 16
 LEAST_BYTES, _MOST_BYTES = 128 << 20, 1 << 30
 _COPY_STEP = 256 << 20  # between chances for Ctrl-C
+
+
+class Store(Protocol):
+    """What a spill needs of store.py's `Store`: both the index's own, and a copy's."""
+
+    folder: Path
+
+    def read(self, work: Callable[[Snapshot], Snapshot]) -> Snapshot: ...
+    def write(self, handle: object, sync: bool, in_pieces: bool) -> AbstractContextManager[WriteSet]: ...
+    def has_strangers(self) -> bool: ...
+    def swap(self, stage: Path) -> None: ...
+    def release(self) -> None: ...
 
 
 class _Lost:
@@ -42,13 +52,13 @@ class _Lost:
 class Copy:
     """An open copy of the file. It is closed and deleted once no write set or savepoint refers to it."""
 
-    def __init__(self, store: "Store") -> None:
+    def __init__(self, store: Store) -> None:
         self.store = store
         self.close = weakref.finalize(self, _discard, store, store.folder, os.getpid())
         self.close.atexit = False
 
 
-def _discard(store: "Store", folder: Path, process: int) -> None:
+def _discard(store: Store, folder: Path, process: int) -> None:
     if os.getpid() == process:
         with suppress(StorageError):
             store.release()
@@ -71,13 +81,13 @@ def _copy_file(source: Path, target: Path) -> None:
 class Spill:
     """One transaction's way out of memory. Its user holds the writer's lock, and ends with `close`."""
 
-    def __init__(self, store: "Store", acquire: Callable[[Path, bool], "Store"]) -> None:
+    def __init__(self, store: Store, acquire: Callable[[Path, bool], Store]) -> None:
         self._store, self._acquire = store, acquire
         self._exits: ExitStack | None = None
         self._stage: Path | None = None
         self._copies = 0
 
-    def write_set(self, base: Any) -> WriteSet:
+    def write_set(self, base: Snapshot) -> WriteSet:
         return WriteSet(base, self._flush, max(LEAST_BYTES, min(base.pages.size // SHARE_OF_FILE, _MOST_BYTES)))
 
     def _flush(self, writes: WriteSet) -> None:
