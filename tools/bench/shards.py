@@ -5,7 +5,6 @@ python -m tools.bench.shards --data DIR [--limit N]
 
 import argparse
 import logging
-import math
 import statistics
 import tempfile
 from collections.abc import Callable
@@ -26,10 +25,6 @@ WORKERS = 2
 RECALL = 0.9
 EXACT_QUERIES = 50
 BATCHES = (1000, 10_000)  # a call costs some milliseconds of Dask's, whatever its size
-
-BILLION = 10**9
-SHARD_POINTS = 10**7
-MACHINE_BYTES = 100 * 10**9  # of memory that a machine has free for its shards
 
 
 def timed(sides: dict[str, Callable[[], object]], rounds: int) -> dict[str, list[float]]:
@@ -78,40 +73,10 @@ def compare(data: VectorSet, local: lshstore.Index, sharded: Any, client: Any, r
     return fast and equal == len(asked) and two >= RECALL
 
 
-def estimate(data: VectorSet, local: lshstore.Index, stats: dict[str, Any], load_seconds: float, rounds: int) -> None:
-    """Print what a billion such points would need, with each figure's formula."""
-    with lshstore.open(stats["by_shard"][0]["path"], readonly=True) as shard:
-        indexes = {"whole": local, "half": shard}
-        seconds = timed(
-            {name: partial(index.query_many, data.queries, K, threads=1) for name, index in indexes.items()}, rounds
-        )
-        growth = math.log(timing.median_ratio(seconds["whole"], seconds["half"]), len(local) / len(shard))
-    points, shards = len(local), BILLION // SHARD_POINTS
-    size, rate = stats["file_bytes"] / points, points / load_seconds / WORKERS
-    cost = statistics.median(seconds["whole"]) / len(data.queries)
-    query = shards * cost * (SHARD_POINTS / points) ** max(growth, 0)
-    print(f"""
-| measured | |
-|---|---|
-| b: bytes a point | {size:,.0f} |
-| w: points that one worker thread loads in a second | {rate:,.0f} |
-| t: one thread's time for a query on n = {points:,} points | {1e6 * cost:.0f} µs |
-| g: the power of n that t grows with, from half the points to all | {growth:.2f} |
-
-| estimate for 10⁹ points, in {shards} shards of m = {SHARD_POINTS:,} | formula | |
-|---|---|---|
-| disk, and memory to hold it | 10⁹ × b | {BILLION * size / 1e9:,.0f} GB |
-| machines with {MACHINE_BYTES / 1e9:.0f} GB of memory to spare | 10⁹ × b / {MACHINE_BYTES / 1e9:.0f} GB \
-| {math.ceil(BILLION * size / MACHINE_BYTES)} |
-| loading | 10⁹ / w | {BILLION / rate / 3600:,.1f} core-hours |
-| a query, in batches | {shards} × t × (m / n)^g | {1e3 * query:,.1f} core-ms |
-| queries a second, on a core for each shard | 1 / (t × (m / n)^g) | {shards / query:,.0f} |""")
-
-
 def main() -> int:
     """Run the benchmark. The exit code is 1 if a target is missed."""
     parser = argparse.ArgumentParser(prog="python -m tools.bench.shards", description=__doc__)
-    parser.add_argument("--data", type=Path, required=True, help="the folder that tools.make_datasets filled")
+    parser.add_argument("--data", type=Path, required=True, help="the folder that make_datasets.py filled")
     parser.add_argument("--limit", type=int, help="use only this many points")
     parser.add_argument("--rounds", type=int, default=11, help="turns that each side takes")
     options = parser.parse_args()
@@ -132,13 +97,10 @@ def main() -> int:
         lshstore.create(Path(folder, "one"), data.metric, data.dim, seed=0) as local,
     ):
         local.insert_many(data.base, ids)
-        create = partial(lshstore.distributed.create, client, metric=data.metric, dim=data.dim, shards=WORKERS, seed=0)
-        with create(Path(folder, "warm")) as warm:  # so that the load is not billed for loading its kernels
-            warm.insert_many(data.base[:10_000], ids[:10_000])
-        with create(Path(folder, "sharded")) as sharded:
-            load_seconds = timing.seconds(lambda: sharded.insert_many(data.base, ids))
+        path = Path(folder, "sharded")
+        with lshstore.distributed.create(client, path, data.metric, data.dim, shards=WORKERS, seed=0) as sharded:
+            sharded.insert_many(data.base, ids)
             met = compare(data, local, sharded, client, options.rounds)
-            estimate(data, local, sharded.stats(), load_seconds, options.rounds)
     return 0 if met else 1
 
 
