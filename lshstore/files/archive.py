@@ -25,6 +25,7 @@ from lshstore.files.source import Source
 
 VERSION = 1
 MAGIC = b"\x82\xa8lshstore"
+_DTYPES = {name: np.dtype(name) for name in ("<f8", "<f4", "<f2", "<u2", "|u1", "|i1")}  # that a point may have
 
 
 def write(out: IO[bytes], settings: dict[str, Any], items: Iterable[Any]) -> None:
@@ -49,7 +50,7 @@ def _pack_point(point: Any) -> Any:
 def _unpack_point(point: Any) -> Any:
     if isinstance(point, dict):
         ((dtype, data),) = point.items()
-        return np.frombuffer(data, {"<f4": "<f4", "<f2": "<f2", "<f8": "<f8", "|u1": "u1", "|i1": "i1"}[dtype])
+        return np.frombuffer(data, _DTYPES[dtype])
     return point if isinstance(point, str) else set(point)
 
 

@@ -26,6 +26,7 @@ POINT_NAMES: dict[Kind, tuple[str, ...]] = {
     "text": _TEXT_NAMES,
     "members": (*_TEXT_NAMES, "set", "tokens", "members"),
 }
+_LEAST_HASH = 1 << 24  # a smaller integer is more likely a count, a year or a packed byte
 _PANDAS_INDEX = re.compile(r"unnamed: \d+(\.\d+)?|__index_level_\d+__")
 _NUMBERED = re.compile(r"(.*?)(\d{1,9})(\D?)")
 
@@ -61,7 +62,7 @@ def content_of(value: Any, kind: Kind, *, written: bool) -> Content | None:
         if kind == "members":
             return "set" if all(type(member) in (str, int) for member in value[:8]) else "other"
         return "vector" if any(isinstance(member, int | float) for member in value[:8]) else "other"
-    if kind == "bits" and (isinstance(value, bytes) or (isinstance(value, int) and abs(value) >= 1 << 24)):
+    if kind == "bits" and (isinstance(value, bytes) or (isinstance(value, int) and abs(value) >= _LEAST_HASH)):
         return "hash"
     if isinstance(value, int | float) and (kind == "bits" or not isinstance(value, bool)):
         return "number"

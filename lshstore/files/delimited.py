@@ -16,6 +16,8 @@ from lshstore.files.dialect import Row
 from lshstore.files.lines import TextReader
 from lshstore.files.reader import shown
 
+_MANY_ROWS = 10  # enough that a first column of whole numbers is no accident
+_MARKED_CELLS = 2000  # that are asked for the decimal mark
 _TOTAL = re.compile(r"(grand )?totals?:?|sum", re.IGNORECASE)
 _WHOLE_FLOAT = re.compile(r"-?[0-9]+\.0")  # how pandas writes a column of integers that once had a gap
 
@@ -135,7 +137,7 @@ class DelimitedReader(TextReader):
         if not counted or reading.dim or len(first) < 3 or len(numeric) < 2:
             return 0 if counted and reading.dim == len(numeric) else None
         fractions = all(any(not numbers.is_integer(row.cells[at]) for row in top.body) for at in numeric)
-        steps, many = np.diff([float(cell) for cell in first]), len(first) >= 10
+        steps, many = np.diff([float(cell) for cell in first]), len(first) >= _MANY_ROWS
         if (fractions and (many or (steps > 0).all())) or (many and (steps == 1).all()):
             raise self.refusal(
                 "has no header, and its column 1 could be ids or a coordinate."
@@ -174,7 +176,7 @@ class DelimitedReader(TextReader):
         found = []
         for row, cells in marked if deciding else ():
             found += [(cells[at].strip(), row, at) for at in deciding if "," in cells[at] or "." in cells[at]]
-            if len(found) > 2000:
+            if len(found) > _MARKED_CELLS:
                 break
         self._mark, doubtful = numbers.decimal_mark(cell for cell, _, _ in found)
         if doubtful and "," not in doubtful:

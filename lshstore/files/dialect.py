@@ -12,6 +12,7 @@ from lshstore.files.quotes import BLANKS, Record
 _DELIMITERS = "\t;|,"  # on a tie the earlier wins: commas also stand in numbers and in prose
 _EXCEL_HINT = re.compile(r'"?sep=(.)"?\s*')
 _EMPTY = " \t\u00a0\x1a"  # the last is how DOS ended a file
+_LEAST_SAMPLE_ROWS = 16  # however wide they are
 _SAMPLE_ROWS = 200
 _SAMPLE_CELLS = 20_000
 
@@ -40,7 +41,7 @@ def first_rows(found: Iterator[Row]) -> Iterator[Row]:
     for row in found:
         yield row
         count, cells = count + row.filled, cells + len(row.cells)
-        if count == _SAMPLE_ROWS or (cells > _SAMPLE_CELLS and count > 16):
+        if count == _SAMPLE_ROWS or (cells > _SAMPLE_CELLS and count > _LEAST_SAMPLE_ROWS):
             return
 
 

@@ -13,6 +13,8 @@ _MARKS = (
 )
 _WINDOWS_PAGES = [*(f"cp{number}" for number in range(1250, 1258)), "cp874", "cp932", "gb18030", "cp949", "cp950"]
 _CONTROLS = re.compile(rb"[\x00-\x08\x0e-\x1a\x1c-\x1f]")
+_START = 4096  # bytes that tell text from binary data, and UTF-16 from the rest
+_RARE = 20  # one in this many is taken for an exception, not for the rule
 _ENOUGH_BYTES = 12  # fewer different ones than this fit many code pages
 
 # What another alphabet looks like when read as Western: long runs of accents, or symbols inside words.
@@ -25,15 +27,15 @@ def marked(head: bytes) -> tuple[bytes, str | None]:
     for mark, encoding in _MARKS:
         if head.startswith(mark):
             return mark, encoding
-    even, odd = head[:4096:2].count(0), head[1:4096:2].count(0)
-    if max(even, odd) > min(len(head), 4096) / 4 and min(even, odd) * 20 < max(even, odd):
+    even, odd = head[:_START:2].count(0), head[1:_START:2].count(0)
+    if max(even, odd) > min(len(head), _START) / 4 and min(even, odd) * _RARE < max(even, odd):
         return b"", "utf-16-le" if odd > even else "utf-16-be"
     return b"", None
 
 
 def is_binary(head: bytes) -> bool:
     """Whether it has many zeros, or the mixture of control codes that numbers and compressed data have."""
-    start = head[:4096]
+    start = head[:_START]
     controls = _CONTROLS.findall(start)
     return start.count(0) > max(2, len(start) // 16) or (len(controls) > len(start) // 32 and len(set(controls)) > 7)
 
@@ -50,7 +52,7 @@ def detected(data: bytes) -> str | None:
     words = re.findall(r"\S*[^\x00-\x7f]\S*", western[:20_000])
     odd = sum(1 for word in words if _NOT_WESTERN.search(word))
     # Statistics take a few Western accents for Baltic or Czech ones as often as not.
-    if "�" not in western and odd * 20 < len(words) + 1 and not (odd and len(words) < 20):
+    if "�" not in western and odd * _RARE < len(words) + 1 and not (odd and len(words) < _RARE):
         return "cp1252"
     if len(set(lines) - set(range(128))) < _ENOUGH_BYTES:
         return None

@@ -13,6 +13,8 @@ from lshstore.files.columns import EXPORTED
 from lshstore.files.extras import require
 from lshstore.files.reader import grouped, shown
 
+_PAYLOAD_BYTES = 1000  # a generous guess, for the size of a Parquet row group
+
 Settings = dict[str, Any]
 
 
@@ -109,7 +111,7 @@ def _parquet(out: IO[bytes], settings: Settings, items: Iterable[Any]) -> None:
 
 
 def _size(item: Any) -> int:
-    return 4 * len(item.point) + 1000 * (item.payload is not None)
+    return 4 * len(item.point) + _PAYLOAD_BYTES * (item.payload is not None)
 
 
 def _parquet_points(arrow: Any, group: list[Any], settings: Settings, held: Any) -> Any:

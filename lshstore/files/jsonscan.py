@@ -10,6 +10,7 @@ from lshstore.files.text import count_lines
 
 _BLANKS = re.compile(r"[ \t\r\n\ufeff\x1e]*")  # joined files repeat their byte-order mark; RFC 7464 adds a separator
 _LINE_END = re.compile("[\r\n]")
+_LONGEST_TOKEN = 16  # an error this near the end of the buffer may only be a cut `-Infinity` or pair of escapes
 _LONGEST_QUICK_LINE = 1 << 16  # or many values on one line would each search all of it
 _DECODER = json.JSONDecoder()
 
@@ -91,7 +92,7 @@ class Scanner:
                 if len(self._text) - stop > 8 or not self._fill():  # a number may go on in the next chunk
                     break
             except json.JSONDecodeError as error:
-                cut = len(self._text) - error.pos < 16 or error.msg.startswith("Unterminated")
+                cut = len(self._text) - error.pos < _LONGEST_TOKEN or error.msg.startswith("Unterminated")
                 if not (cut and self._fill()):
                     raise self._error(error.pos, error.msg.removesuffix(" at").removesuffix(" starting")) from None
             except (RecursionError, ValueError):

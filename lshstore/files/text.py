@@ -3,6 +3,7 @@
 import codecs
 import io
 import re
+import sys
 from collections.abc import Iterable, Iterator
 from itertools import chain
 from typing import IO
@@ -12,7 +13,10 @@ import numpy as np
 from lshstore.errors import InvalidInputError
 from lshstore.files import encodings
 from lshstore.files.reader import Reading, shown
-from lshstore.files.source import CHUNK, Source
+from lshstore.files.source import Source
+
+# The head has this many lines, unless they take more than this many chunks.
+_HEAD_LINES, _HEAD_CHUNKS = 8, 16
 
 
 class Text:
@@ -31,7 +35,7 @@ class Text:
         for chunk in self._rest:
             self._first.append(chunk)
             line_ends += count_lines(chunk)
-            if len(self._first) > 1 and (line_ends > 8 or len(self._first) > 16):
+            if len(self._first) > 1 and (line_ends > _HEAD_LINES or len(self._first) > _HEAD_CHUNKS):
                 ended = False
                 break
         self.head = list(_split(self._first))
@@ -125,7 +129,7 @@ class Text:
             offset += len(chunk)
 
 
-def count_lines(text: str, start: int = 0, stop: int = CHUNK << 30) -> int:
+def count_lines(text: str, start: int = 0, stop: int = sys.maxsize) -> int:
     """The line ends in `text[start:stop]`."""
     return text.count("\n", start, stop) or text.count("\r", start, stop)
 

@@ -15,6 +15,8 @@ from lshstore.files.batch import Doubt, Fault
 from lshstore.files.reader import Reading, shown
 
 HEX = re.compile(r"(?:0[xX])?[0-9a-fA-F]+")
+# So many ones among only zeros and ones, or so many digits without a letter, are not hex by chance.
+_SURELY_BINARY, _SURELY_DECIMAL = 32, 200
 _FORMS = {"hex": HEX, "binary": re.compile("[01]+"), "decimal": re.compile("-?[0-9]{1,4000}")}
 
 
@@ -128,12 +130,16 @@ class Points:
         if self.exported or not all(_FORMS["decimal"].fullmatch(text) for text in texts):
             return "hex"
         same_width = all(len(text) == width for text in texts)
-        if same_width and not digits.strip("01") and (width == dim or (not dim and digits.count("1") >= 32)):
+        if (
+            same_width
+            and not digits.strip("01")
+            and (width == dim or (not dim and digits.count("1") >= _SURELY_BINARY))
+        ):
             return "binary"
         if same_width and dim and width == -(-dim // 4) and "-" not in digits:
             return "hex"
         padded = any(text.startswith("0") and text != "0" for text in texts)
-        if not padded and (dim or not same_width or "-" in digits or len(digits) > 200):
+        if not padded and (dim or not same_width or "-" in digits or len(digits) > _SURELY_DECIMAL):
             return "decimal"
         raise Doubt(0, f"has {shown(texts[0])}, which could be hex, binary or decimal. Give --bits")
 

@@ -99,9 +99,9 @@ def _jaccard(prepared: Prepared, point: Point, size: int, bound: float) -> float
         shared += (last != 0) & (last != visit)
         query[place + 1] = visit if last else 0
     if not theirs:
-        least = (ours - shared) / ours
-        if least > bound:
-            return least
+        missing: float = (ours - shared) / ours  # the distance is no less
+        if missing > bound:
+            return missing
         theirs = _distinct(hashes)
     distance: float = (ours + theirs - 2 * shared) / (ours + theirs - shared)
     return distance

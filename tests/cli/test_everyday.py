@@ -89,3 +89,12 @@ def test_pairs_states_the_chance_of_a_miss(run, monkeypatch):
     files = [{"file": "a.jpg"}, {"file": "b.jpg"}]
     assert json.loads(result.stdout) == {"a": 0, "b": 1, "distance": 6, "a_payload": files[0], "b_payload": files[1]}
     assert json.loads(run("pairs a.lsh --exact --clusters --format json").stdout)["payloads"] == files
+
+
+@pytest.mark.parametrize("options", ["--metric ulam", "--metric transport --places places.txt"])
+def test_rankings_and_weights_survive_an_export(run, rows, options):
+    Path("places.txt").write_text("0.5 0\n0 1\n2 2\n")
+    run(f"build a.lsh - {options} --no-header", stdin="2,0,1\n1,2,0\n")
+    run("export a.lsh a.msgpack")
+    run("build b.lsh a.msgpack")
+    assert rows("get b.lsh 0 1") == rows("get a.lsh 0 1")

@@ -7,6 +7,7 @@ import lshstore
 from lshstore.cli import options, terminal
 from lshstore.common import progress
 
+_ITEMS_BETWEEN_REPORTS = 1024
 _FORMATS = ("msgpack", "jsonl", "json", "csv", "tsv", "parquet")
 
 
@@ -40,7 +41,7 @@ def export(index_path: str, file: str, form: str | None) -> None:
         nonlocal done
         total = len(index)
         for done, item in enumerate(index.items(), 1):
-            if not done % 1024:
+            if not done % _ITEMS_BETWEEN_REPORTS:
                 progress.report("exporting", done, total)
             yield item
 
