@@ -125,14 +125,14 @@ def test_the_loop_over_pairs_may_delete_them(make_index, monkeypatch):
 def test_20000_equal_points_cost_linear_work(make_index, monkeypatch, metric, point, options):
     (index := make_index(metric, **options)).insert_many([point] * 20_000)
     # The points that look for neighbours: each costs up to 20,000 distances.
-    searches, join_buckets, hits_of = [], lsh.join_buckets, flat.hits_of
+    searches, join_buckets, scan_rows = [], lsh.join_buckets, flat.scan_rows
 
     def counted_join(view, space, rows, probes, bound, groups, most):
         searches.append(not len(groups) or not groups[rows[0], 1])
         return join_buckets(view, space, rows[:1], probes, bound, groups, most)
 
     monkeypatch.setattr(lsh, "join_buckets", counted_join)
-    monkeypatch.setattr(flat, "hits_of", lambda *arguments: searches.append(1) or hits_of(*arguments))
+    monkeypatch.setattr(flat, "scan_rows", lambda *arguments: searches.append(1) or scan_rows(*arguments))
     assert [len(group) for group in index.clusters(options.get("r", 1))] == [20_000]
     assert [distance for *_, distance in index.closest_pairs(5)] == [0] * 5
     assert next(index.pairs(options.get("r", 1)))[2] == 0
