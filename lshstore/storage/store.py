@@ -21,8 +21,8 @@ from lshstore.storage.file import MappedFile
 from lshstore.storage.shared_map import STALE, SharedMap, snapshot_of
 from lshstore.storage.snapshot import Snapshot
 from lshstore.storage.spill import Spill
-from lshstore.storage.system.failures import UNSYNCED, translating
-from lshstore.storage.system.folders import full_sync_command
+from lshstore.storage.system.failures import UNCHANGED, UNSYNCED, translating
+from lshstore.storage.system.folders import full_sync_command, is_staged
 from lshstore.storage.system.interrupts import guarded
 from lshstore.storage.system.locks import stranger_error
 from lshstore.storage.write_set import WriteSet
@@ -107,7 +107,7 @@ class Store(SharedMap):
     def flush(self) -> None:
         """Put on disk what was committed without waiting for it."""
         if (file := self._mapped) and self._unsynced:
-            with translating(self.folder, UNSYNCED):
+            with translating(self.folder, UNCHANGED if is_staged(self.folder) else UNSYNCED):
                 file.env.sync(True)
                 file.locks.sync_name()
             self._unsynced = False

@@ -41,3 +41,11 @@ def test_the_tool_catches_a_folder_that_is_not_synced(tmp_path, monkeypatch, sce
         monkeypatch.setattr(module, "sync_descriptor", sync_files_only)
     script = power_cuts.rehearsed(tmp_path / "run", scenario, 0)
     assert "keeping none" in in_child(power_cuts.cut, script, Random(0), 0).failures[0]
+
+
+@pytest.mark.parametrize("scenario", ["build", "spill"])
+def test_a_failing_sync_says_truly_whether_the_change_is_made(tmp_path, scenario):
+    script = power_cuts.rehearsed(tmp_path / "run", scenario, 0)
+    for fault in faults.faults_of(in_child(power_cuts.record, script)):
+        if fault.name in strace.SYNCS and fault.error == "EIO":
+            assert in_child(faults.endure, script, fault)

@@ -3,6 +3,7 @@
 import mmap
 import resource
 import shutil
+import signal
 import traceback
 import warnings
 from collections.abc import Callable
@@ -19,7 +20,7 @@ from lshstore.index import handle_of
 from lshstore.storage.btree import open_checks
 from lshstore.storage.btree.pages import BRANCH, LEAF, META_BYTES, FilePages
 from lshstore.storage.layout import DATA_FILE
-from tools.durability.children import SignalError, die_after, in_child
+from tools.durability.children import PATIENCE, SignalError, die_after, in_child
 from tools.durability.model import Tally, checked_contents, contents
 
 _FEW: dict[str, Any] = {"tables": 2, "hashes": 3}
@@ -263,6 +264,7 @@ def endure_all(specimen: Specimen, seeds: range) -> Tally:
         seen = Tally()
         for at[0] in part:
             die_after(_MOST_SECONDS)
+            signal.alarm(PATIENCE)
             try:
                 seen.outcomes[specimen.endure(at[0])] += 1
             except Exception:
@@ -275,6 +277,7 @@ def endure_all(specimen: Specimen, seeds: range) -> Tally:
         except SignalError as error:
             tally.failures.append(f"seed {at[0]}: {error}")
             part = range(part.start, at[0] + 1)
+            tally.add(endure_all(specimen, part[:-1]))  # their outcomes died with the child
         seeds = seeds[len(part) :]
     return tally
 

@@ -140,7 +140,7 @@ class Script:
 
         run()  # to learn what it remembers
         written: World = {_OUTPUT: "".join(lines).encode()}
-        return run, [written, observe(self.root) | written]
+        return run, [written, *2 * [observe(self.root) | written]]  # like `create`, it opens the index that it has made
 
 
 # What is there at the start, then the steps.

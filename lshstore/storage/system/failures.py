@@ -10,7 +10,7 @@ import lmdb
 
 from lshstore.errors import CorruptIndexError, IndexBusyError, LSHStoreError, StorageError
 
-_UNCHANGED = "Nothing was changed."
+UNCHANGED = "Nothing was changed."
 UNSYNCED = "The change is made, but may not survive a power cut."
 _DAMAGE = (
     lmdb.BadDbiError,
@@ -28,7 +28,7 @@ _DAMAGE = (
 )
 
 
-def translated(error: Exception, folder: Path, outcome: str = _UNCHANGED) -> Exception:
+def translated(error: Exception, folder: Path, outcome: str = UNCHANGED) -> Exception:
     """The error of ours that stands for one of LMDB's or the system's."""
     if isinstance(error, _DAMAGE):
         return CorruptIndexError(f"The index at {folder} is damaged ({error}). `lshstore check` says more.")
@@ -44,7 +44,7 @@ def translated(error: Exception, folder: Path, outcome: str = _UNCHANGED) -> Exc
 
 
 @contextmanager
-def translating(folder: Path, outcome: str = _UNCHANGED) -> Iterator[None]:
+def translating(folder: Path, outcome: str = UNCHANGED) -> Iterator[None]:
     try:
         yield
     except (lmdb.Error, OSError) as error:

@@ -49,6 +49,10 @@ def staging(folder: Path) -> Iterator[Path]:
                 os.close(held[0])
 
 
+def is_staged(folder: Path) -> bool:
+    return _PARTIAL in folder.parts
+
+
 def _take_turn(partial: Path, held: list[int]) -> bool:
     """Lock the folder, through a descriptor that goes to `held`. False if its last holder has removed it."""
     while not held:
