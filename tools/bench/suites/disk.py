@@ -98,6 +98,7 @@ def whole_file(report: Report, path: Path, query: Array) -> None:
 def against_diskann(options: Options, report: Report, path: Path, vectors: VectorSet) -> None:
     if not (python := os.environ.get("DISKANN_PYTHON")) or options.limit:
         report.remark("DiskANN was left out. It needs the whole set, and DISKANN_PYTHON: a Python that has diskannpy.")
+        _race(options, report, path, vectors, None)
         return
     command = [python, *map(str, (WORKER, (options.cache or options.scratch) / "diskann-text", options.data / "text"))]
     pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
@@ -115,8 +116,9 @@ def against_diskann(options: Options, report: Report, path: Path, vectors: Vecto
 
 
 def _race(
-    options: Options, report: Report, path: Path, vectors: VectorSet, ask: Callable[[int, int], dict[str, Any]]
+    options: Options, report: Report, path: Path, vectors: VectorSet, ask: Callable[[int, int], dict[str, Any]] | None
 ) -> None:
+    title = "text, only the tables cached"
     with lshstore.open(path) as index, closing(Cached(path)) as cached:
         before = shell.process_counter(os.getpid(), "status", "RssAnon")
         recall, search = ours.top_k_recall(index, vectors), ours.top_k(index)
@@ -124,6 +126,7 @@ def _race(
         cached.evict()
         lshstore.open(path, preload="tables").close()
         tables, reads = cached.pages(), list[int]()
+        held, memory = int(tables.sum()) * mmap.PAGESIZE + private, f"{private / MB:.0f} private, the rest cached"
 
         def our_turn() -> float:
             figures = []
@@ -133,16 +136,20 @@ def _race(
             reads.extend(read for _, read in figures)
             return 1000 * statistics.fmean(seconds for seconds, _ in figures)
 
+        if not ask:
+            median = statistics.median(our_turn() for _ in range(options.rounds))
+            report.figure(f"{title}: ms a query", median, notes=f"recall {recall:.3f}")
+            report.figure(f"{title}: MB read a query", statistics.fmean(reads) / MB)
+            report.figure(f"{title}: memory, MB", held / MB, notes=memory)
+            return
         settings = {beam: _least_list(partial(ask, beam), vectors, recall) for beam in BEAMS}
         beam = min(settings, key=lambda beam: float(settings[beam][1]["seconds"]))
         length, theirs = settings[beam]
         times = interleave({"ours": our_turn, "peer": lambda: 1000 * ask(beam, length)["seconds"]}, options.rounds)
-    title = "text, only the tables cached"
     notes = f"recall {recall:.3f} and {vectors.recall(theirs['answers']):.3f}; list {length}, beam {beam}"
     report.compare(f"{title}: ms a query", times["ours"], "DiskANN", times["peer"], Target(most=1), notes)
     report.compare(f"{title}: MB read a query", [statistics.fmean(reads) / MB], "DiskANN", [theirs["read"] / MB])
-    held, notes = int(tables.sum()) * mmap.PAGESIZE + private, f"{private / MB:.0f} of ours private, the rest cached"
-    report.compare(f"{title}: memory, MB", [held / MB], "DiskANN", [theirs["memory"] / MB], notes=notes)
+    report.compare(f"{title}: memory, MB", [held / MB], "DiskANN", [theirs["memory"] / MB], notes=f"ours: {memory}")
 
 
 def _least_list(ask: Callable[[int], dict[str, Any]], vectors: VectorSet, recall: float) -> tuple[int, dict[str, Any]]:
