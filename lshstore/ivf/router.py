@@ -24,6 +24,7 @@ _CELL_BITS = 32
 _FIRST_QUEUED, _MOST_QUEUED = 24, 160
 _LEAST_REGIONS, _ESTIMATED_FOR_QUEUED = 3, 24
 _LEAST_MEASURED, _MEASURED_FOR_LISTED = 5, 2.5
+_VAGUE = 16  # times the distances. On groups of points, measuring more paid only where errors were larger than that.
 
 
 class Part(Record):
@@ -168,11 +169,23 @@ def _prefetch_centroid(model: Centroids, found: int) -> None:
         stream(centroid + line)
 
 
+@inline
+def _is_vague(router: Router) -> bool:
+    """Whether the last estimate's error dwarfs the distances measured, so that the queue's order says nothing.
+
+    An error grows with its region's radius, so this happens where one region spans groups that lie far apart. The key
+    of such an estimate, which is lowered by its error, falls far below 0.
+    """
+    key = distance_of(pointer(router.queue, np.int64)[router.measured - 1])
+    return key < -_VAGUE * distance_of(pointer(router.heap, np.int64)[0]) and not router.estimator.inner_product
+
+
 @inner
 def _list_next(router: Router) -> bool:
     model, estimator = router.model, router.estimator
     queue, heap, ahead = pointer(router.queue, np.int64), pointer(router.heap, np.int64), _ahead(model)
-    while router.measured < min(_LEAST_MEASURED + int(_MEASURED_FOR_LISTED * (router.listed + 1)), model.cells):
+    due = _LEAST_MEASURED + int(_MEASURED_FOR_LISTED * (router.listed + 1))
+    while router.measured < model.cells and (router.measured < due or _is_vague(router)):
         if router.measured == router.queued:
             _queue_more(router)
             if router.measured == router.queued:  # the rest have no finite estimate

@@ -94,6 +94,13 @@ def test_routing_finds_the_nearest_centroid_and_another_for_the_second_table(rng
     assert (places[:, 0] != places[:, 1]).all()
 
 
+def test_routing_holds_where_a_region_spans_groups_that_lie_far_apart(rng):
+    rotation, vectors, _ = rotated(rng.normal(size=(700, 32)) + 1000 * rng.integers(2, size=(700, 1)), rng)
+    centroids, vectors = vectors[:200], vectors[200:]
+    places = Quantizer(rotation, centroids, np.zeros(200, np.int64)).assign(vectors, 2)
+    assert np.mean(places[:, 0] == ((centroids - vectors[:, None]) ** 2).sum(axis=2).argmin(axis=1)) > 0.75
+
+
 def test_k_means_gives_equal_points_one_centroid(rng):
     rotation, vectors, _ = rotated(np.repeat(rng.normal(size=(3, 8)), 100, axis=0), rng)
     assert len(k_means(rotation, vectors, 30, rng)) == 3
