@@ -34,15 +34,15 @@ def test_check_exits_1_and_names_the_trouble(points, run, error, damage):
     assert error("check a.lsh").startswith("Error: a.lsh is damaged. ")
 
 
-def test_compact_shrinks_the_file_once_stats_says_that_it_would(run, rows, error):
+def test_compact_shrinks_the_file_once_stats_says_that_it_would(run, rows):
     np.save("a.npy", np.random.default_rng(0).normal(size=(2000, 200)))
     run("build a.lsh a.npy --metric euclidean --r 1")
     run("delete a.lsh -", stdin="\n".join(map(str, range(1900))))
     before, kept = rows("stats a.lsh")[0]["file_bytes"], contents("a.lsh")
     assert "`lshstore compact` would make the file smaller." in run("stats a.lsh").stdout
-    with lshstore.open("a.lsh"):
-        assert "open" in error("compact a.lsh")
-    run("compact a.lsh")
+    with lshstore.open("a.lsh") as in_use:
+        run("compact a.lsh")
+        assert len(in_use) == 100
     assert rows("stats a.lsh")[0]["file_bytes"] < before / 3
     assert contents("a.lsh") == kept
 

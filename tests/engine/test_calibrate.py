@@ -12,10 +12,11 @@ def sample_of(index):
 
 
 def test_it_raises_the_effort_for_harder_queries_until_they_are_forgotten(make_index, rng):
-    centres = rng.normal(size=(60, 48))
-    points = centres[rng.integers(60, size=6000)] + 0.05 * rng.normal(size=(6000, 4)) @ rng.normal(size=(4, 48))
-    queries, index = rng.normal(size=(400, 48)), make_index("euclidean")
-    index.insert_many(points)
+    queries, index = rng.normal(size=(4000, 16)), make_index("euclidean")
+    index.insert_many(rng.normal(size=(6000, 16)))
+    found = (index.query_arrays(queries)[0] <= index.query_arrays(queries, exact=True)[0][:, -1:]).sum(axis=1)
+    queries = rng.permutation(queries[np.argsort(found, kind="stable")[:400]])  # the hardest tenth
+    assert index.evaluate(queries).recall < 0.85
 
     def work(index):
         return np.array([hits.stats[:3] for hits in index.query_many(queries[200:], threads=1)])

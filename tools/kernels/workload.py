@@ -196,6 +196,7 @@ check v.lsh
 compact v.lsh
 rebuild r.lsh --r 8
 backup v.lsh copy.lsh
+recover v.lsh saved.lsh
 export t.lsh t.msgpack
 export r.lsh r.csv
 plan --metric euclidean --dim 8 -n 1000 --r 6 --sample few.npy
