@@ -11,7 +11,7 @@ import numpy as np
 from lshstore.common.packed import Array
 from lshstore.flat.bitmap import is_allowed
 from lshstore.flat.rerank import Search, measure
-from lshstore.ivf.fine_codes import screen
+from lshstore.ivf.fine_codes import least_gaps
 from lshstore.ivf.rabitq import (
     STEP,
     Estimator,
@@ -36,7 +36,6 @@ CERTAIN = math.inf  # as z: skip only what the triangle inequality rules out
 ROUNDING = 2e-5  # of float32 arithmetic in the rotation, as a share of the lengths involved
 _FIRST_SLOTS = 1024
 _TWICE, _BEST, _FLAG_BITS = 1, 2, 2  # a slot of `seen` is a row plus 1, then these flags
-_LEAST_SCREENED = 64
 _STRETCHES = 8  # that prefetching can be told of in advance
 _AHEAD = 3072  # bytes that prefetching runs ahead
 
@@ -236,19 +235,28 @@ def is_full(pool: Candidates) -> bool:
 
 @inner
 def measure_screened(pool: Candidates, rows: Address, count: int) -> None:
-    """Measure those of a list of int64 rows that their fine codes do not rule out. It overwrites the list."""
-    search, rotation, done = pool.search, pool.estimator.rotation, 0
-    while done < count:
-        lot, size = pointer(rows + 8 * done, np.int64), count - done
-        if not rotation.fine_bytes or pool.z == CERTAIN:
-            kept = size
-        elif search.count < search.capacity:
-            kept = size = min(size, search.capacity - search.count)
-        else:  # lots grow, since the limit falls more and more slowly
-            size, goal = min(size, max(_LEAST_SCREENED, done)), (reach(pool, rotation, search.bound, 0.0), pool.z + 0.5)
-            kept = screen(search.snapshot, rotation, pool.estimator.query, lot, size, goal)
-        measure(search, lot, kept, False)
-        done += size
+    """Measure those of a list of int64 rows that their fine codes do not rule out, the likeliest first."""
+    search, rotation, listed = pool.search, pool.estimator.rotation, pointer(rows, np.int64)
+    if not rotation.fine_bytes or pool.z == CERTAIN or count <= search.capacity - search.count:
+        measure(search, listed, count, False)
+        return
+    gaps = least_gaps(search.snapshot, rotation, pool.estimator.query, listed, count, pool.z + 0.5)
+    lot, about = np.empty(count, np.int64), search.capacity
+    while True:
+        limit, size = np.float32(reach(pool, rotation, search.bound, 0.0)), 0
+        own = limit_for(address(gaps), len(gaps), about, limit)
+        for i in range(0, len(gaps), LANES):
+            lanes = below(load_floats(address(gaps) + 4 * i), floats(own))
+            while lanes:
+                j = i + trailing_zeros(lanes)
+                lanes &= lanes - 1
+                lot[size], gaps[j] = listed[j], np.inf
+                size += 1
+        measure(search, pointer(address(lot), np.int64), size, False)
+        about *= 2
+        if not own < limit:
+            break
+    keep((gaps, lot))
 
 
 @inner

@@ -45,6 +45,7 @@ _STEP = 4 * LANES
 _LEVEL = 0.3352  # as in rabitq.py
 _ERROR = 0.11  # the length of what a code leaves out, as a share of the point's, where coordinates look normal
 _ROUNDING = 2e-6  # of float32 sums, as a share of the squared lengths
+_LARGEST_GAP = 3e38  # that float32 holds. A row with a larger estimate, or NaN, passes every screen.
 _AHEAD_BYTES = 2048  # that prefetching runs ahead
 
 
@@ -112,17 +113,19 @@ def _product(query: Rotated, levels: Address, size: int) -> float:
 
 
 @inner
-def screen(view: View, rotation: Rotation, query: Rotated, rows: Pointer, count: int, goal: tuple[float, float]) -> int:
-    """Keep, in place, the rows whose `gap` may be under a limit. `goal` is (limit, z). Returns how many they are."""
-    (limit, z), size, width, run_rows = goal, rotation.size, rotation.fine_bytes, rotation.fine_run_rows
+def least_gaps(view: View, rotation: Rotation, query: Rotated, rows: Pointer, count: int, z: float) -> Array:
+    """Each row's estimated `gap`, less z standard errors. Infinities pad them to whole vectors."""
+    size, width, run_rows = rotation.size, rotation.fine_bytes, rotation.fine_run_rows
     sums = floats(np.float32(0))
     for at in range(0, 4 * size, _STEP):
         sums = sums + load_floats(query + at)
     half_sum, own_square = total(sums) / 2, gap(query, rotation.zeros, size, False)
-    margin = z * 2 * _ERROR * math.sqrt((1.0 if rotation.inner_product else max(limit, 0.0)) / size)
+    margin = z * 2 * _ERROR / math.sqrt(size)
     if is_cold(count):
         announce_records(view, FINE_CODES, rows, count, width, run_rows)
-    places, ahead, kept = np.empty(count, np.int64), _AHEAD_BYTES // width + 1, 0
+    places, gaps = np.empty(count, np.int64), np.empty((count + LANES) & -LANES, np.float32)
+    store(address(gaps) + 4 * len(gaps) - _STEP, floats(np.float32(np.inf)))
+    ahead = _AHEAD_BYTES // width + 1
     for i in range(count):
         prefetch_lookup(view, FINE_CODES, run_of(rows[i], run_rows))
     for i in range(count + ahead):
@@ -131,13 +134,12 @@ def screen(view: View, rotation: Rotation, query: Rotated, rows: Pointer, count:
             for line in range(places[i] & -CACHE_LINE, places[i] + width, CACHE_LINE):
                 stream(line)
         if i >= ahead:
-            place, passes = places[i - ahead], True
+            place, lowered = places[i - ahead], -np.inf
             square = read(place + 4, np.float32) if place else np.float32(0)
             if square:
                 estimate = -2 * read(place, np.float32) * (_product(query, place + FINE_HEADER, size) + half_sum)
                 estimate += 0.0 if rotation.inner_product else (own_square + square) * (1 - _ROUNDING)
-                passes = not estimate - margin * math.sqrt(square) >= limit
-            rows[kept] = rows[i - ahead]
-            kept += passes
+                lowered = estimate - margin * math.sqrt(square * (1 if rotation.inner_product else max(estimate, 0)))
+            gaps[i - ahead] = lowered if lowered < _LARGEST_GAP else -np.inf
     keep(places)
-    return kept
+    return gaps

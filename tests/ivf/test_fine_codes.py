@@ -18,7 +18,7 @@ def test_screening_spares_most_points_and_keeps_the_recall(make_index, rng, dist
     answers = index.query_many(queries, among=range(0, 5990, 3), recall=0.99)
     recall, error = recall_of(answers, distances(metric, points[:5990:3], queries), 10)
     assert recall >= 0.99 - 2 * error
-    assert np.mean([hits.stats.distances for hits in answers]) < 200
+    assert np.mean([hits.stats.distances for hits in answers]) < 100
     if metric != "dot":
         assert index.query(points[3], 1, among=range(0, 5990, 3)).ids == [3]
 
