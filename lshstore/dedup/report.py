@@ -7,6 +7,7 @@ import re
 import tempfile
 from array import array
 from collections.abc import Iterator
+from contextlib import suppress
 from difflib import SequenceMatcher
 from html import escape
 from typing import IO, Any, NamedTuple
@@ -79,7 +80,8 @@ class Report:
         self._groups, self._ends, self._distances = array("q"), array("q", [0]), array("d")
 
     def close(self) -> None:
-        self._spool.close()
+        with suppress(OSError):  # what is not yet written is no longer needed
+            self._spool.close()
 
     def add(self, drop: Drop, point: Any, kept_point: Any) -> None:
         size = self._spool.write(payloads.pack([*drop, self._text(point), self._text(kept_point)]))

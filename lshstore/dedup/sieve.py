@@ -67,7 +67,8 @@ class Sieve:
         self._reviewed, self._next_review = (0, 0), _ALLOWANCE  # those two at the last review; `_wasted` at the next
 
     def close(self) -> None:
-        self._spool.close()
+        with suppress(OSError):  # closing tries again a write that has failed, and would hide its error
+            self._spool.close()
 
     def shape(self, points: Any) -> None:
         """Take `dim` from the first points, if it is still open."""

@@ -63,6 +63,12 @@ def test_runs_with_an_index_agree_with_one_run_over_everything(run):
     assert run("dedup 70 --index seen.lsh").stdout.splitlines() == again
 
 
+def test_a_run_that_was_killed_while_making_its_index_can_start_again(run):
+    Path("seen.lsh/.partial/new").mkdir(parents=True)
+    assert run("dedup - --similarity 0.8 --index seen.lsh", stdin=f"{FOX}\n{FOX}\n").stdout == f"{FOX}\n"
+    assert run("dedup - --index seen.lsh", stdin=f"{FOX}\n").stdout == ""
+
+
 def test_empty_rows_are_kept_and_counted(run):
     result = run("dedup - --similarity 0.8", stdin=f"{FOX}\r\n\r\n{FOX.upper()}!\r\n  \r\n{JUGS}")
     assert result.stdout_bytes == f"{FOX}\r\n\r\n  \r\n{JUGS}".encode()

@@ -26,6 +26,11 @@ def test_a_failing_call_is_a_storage_error_that_changes_nothing(tmp_path, scenar
     assert tally.outcomes and not tally.failures
 
 
+def test_dedup_names_a_full_temporary_folder(tmp_path):
+    script = power_cuts.rehearsed(tmp_path / "run", "dedup", 0)
+    assert in_child(faults.endure, script, strace.Fault("write", 1, "ENOSPC")) == "StorageError, and then it worked"
+
+
 def test_the_tool_catches_writes_that_are_not_synced(tmp_path):
     script = power_cuts.rehearsed(tmp_path / "run", "writes", 0, sync=False)
     assert "keeping none" in in_child(power_cuts.cut, script, Random(0), 0).failures[0]

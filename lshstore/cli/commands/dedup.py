@@ -1,13 +1,14 @@
 import os
 from collections.abc import Callable
 from contextlib import ExitStack, closing, nullcontext
+from pathlib import Path
 from typing import IO, TYPE_CHECKING, Any
 
 import click
 
 import lshstore
 from lshstore.cli import options, results, terminal
-from lshstore.errors import IndexNotFoundError, InvalidInputError
+from lshstore.errors import InvalidInputError
 
 if TYPE_CHECKING:
     from lshstore.dedup.drops import Drop
@@ -131,12 +132,9 @@ def _listing(form: str, out: IO[bytes], several: bool) -> Callable[["Drop"], Non
 
 
 def _memory(path: str | None) -> Any:
-    try:
-        return lshstore.open(path) if path else nullcontext()
-    except IndexNotFoundError:
-        if path and os.path.lexists(path) and not (os.path.isdir(path) and not os.listdir(path)):
-            raise
-        return nullcontext()
+    from lshstore.storage.system.folders import is_vacant
+
+    return lshstore.open(path) if path and not is_vacant(Path(path).expanduser()) else nullcontext()
 
 
 def _settled(given: dict[str, Any], similarity: float | None, memory: "lshstore.Index | None") -> dict[str, Any]:

@@ -73,14 +73,20 @@ def is_at(descriptor: int, path: Path | str) -> bool:
         return False
 
 
+def is_vacant(folder: Path) -> bool:
+    """Whether an index can be made there: it holds nothing, or only what a job that was cut off has left."""
+    with translating(folder), suppress(FileNotFoundError):
+        return not folder.is_file() and set(os.listdir(folder)) <= {_PARTIAL}
+    return True
+
+
 @guarded
 def new_index(folder: Path) -> Iterator[Path]:
     """A staging folder whose data file becomes the index at `folder` if the block ends well."""
 
     def require_empty() -> None:
-        with translating(folder), suppress(FileNotFoundError):
-            if folder.is_file() or set(os.listdir(folder)) - {_PARTIAL}:
-                raise IndexExistsError(f"{folder} already exists. Choose another path, or open it.")
+        if not is_vacant(folder):
+            raise IndexExistsError(f"{folder} already exists. Choose another path, or open it.")
 
     require_empty()
     made = [path for path in (folder, *folder.parents) if not os.path.lexists(path)]
