@@ -30,7 +30,7 @@ from lshstore.ivf.candidates import (
 )
 from lshstore.ivf.rabitq import quantize_query
 from lshstore.ivf.rotation import Rotation, gap
-from lshstore.ivf.router import Centroids, Part, cell_of, centroid_of, distance_of, tagged
+from lshstore.ivf.router import Centroids, Part, cell_of, centroid_of, distance_of, prefetch_centroid, tagged
 from lshstore.native.jit import inner
 from lshstore.native.memory import address, keep, read
 from lshstore.native.record_types import at, local, nth, size_of
@@ -117,12 +117,14 @@ def _visit(pool: Candidates, parts: Part, order: Array) -> bool:
         if i + 2 < kept:
             coming = nth(parts, cell_of(order[i + 2]))
             expect(pool, coming.blocks, 4 * words * coming.entries)
+            if coming.entries and not (by_bounds or pool.estimator.tables_ready):
+                prefetch_centroid(pool.estimator.rotation, coming.centroid)
         if i < 0:
             start_fetching(pool)
             continue
         part, distance = nth(parts, cell_of(order[i])), distance_of(order[i])
         limit = _limit_in(pool, part, distance)
-        if not np.isnan(limit):
+        if part.entries and not np.isnan(limit):
             pool.limit = limit if pool.z == CERTAIN else pool.limit
             pool.estimator.base = distance
             if not by_bounds:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import TypeVar
 
 import numpy as np
@@ -15,6 +16,7 @@ from lshstore.ivf.bounded_scan import cell_parts, search_listed, search_parts
 from lshstore.ivf.candidates import CERTAIN
 from lshstore.ivf.check import cell_problems, fine_code_problems
 from lshstore.ivf.effort import Efforts, z_for
+from lshstore.ivf.filtered_parts import filtered_parts
 from lshstore.ivf.quantizer import Quantizer
 from lshstore.ivf.rotation import Rotation
 from lshstore.ivf.search import Plan, search_cells, search_cells_many
@@ -34,6 +36,7 @@ _PROBED_FOR_HIT = 25  # the fewest entries that probing scans for each hit, on r
 _WORD_NS = 0.3  # to scan one word of an entry, beside `Metric.measure_ns`
 _SCREENING = 0.25  # of the time of measuring a point
 _FEW = 256  # matching points that are simply measured
+_MOST_COPIED = 64 << 20  # bytes of one filter's entries
 
 
 def _recent(kept: dict[int, T], stamp: int, load: Callable[[], T]) -> T:
@@ -164,7 +167,19 @@ class IvfIndex(FlatIndex):
         quantizer, vector, view = self.quantizer(reader), self.metric.vector(query), reader.view()
         if (kept := reader.memo.get("cell parts", (None,)))[0] is not quantizer:
             kept = reader.memo["cell parts"] = quantizer, cell_parts(view, quantizer.model)
-        return Hits(search_parts(view, quantizer.model, query, vector, (k, float(radius), z), allowed, kept[1]))
+        scan = partial(search_parts, view, quantizer.model, query, vector, (k, float(radius), z), allowed)
+        if not allowed.bits or z == CERTAIN:
+            return Hits(scan(kept[1]))
+        # A filter that wastes a long scan, and then comes again, gets a copy of its own entries.
+        last_filter, last_parts, copy = reader.memo.get("wasteful filter", (None, None, None))
+        if last_filter is allowed and last_parts is kept[1]:
+            copy = copy or filtered_parts(view, self.rotation, kept[1], allowed)
+            reader.memo["wasteful filter"] = allowed, kept[1], copy
+            return Hits(scan(copy[0]))
+        hits, size = Hits(scan(kept[1])), 4 * self.rotation.entry_words * allowed.count
+        if hits.stats.candidates >= max(2 * allowed.count, allowed.size // 2) and size <= _MOST_COPIED:
+            reader.memo["wasteful filter"] = allowed, kept[1], None
+        return hits
 
     def exact(self, reader: Reader, query: bytes, k: int, radius: float, allowed: RowBitmap | None) -> Hits:
         if allowed and 32 * allowed.count < reader.state.rows:

@@ -154,7 +154,7 @@ def _queue_more(router: Router) -> None:
     sort_roughly(pointer(router.queue + 8 * first, np.int64), count - first)
     router.queued = count
     for i in range(first, min(count, first + _ahead(model))):
-        _prefetch_centroid(model, queue[i])
+        prefetch_centroid(model.rotation, centroid_of(model, cell_of(queue[i])))
 
 
 @inline
@@ -163,9 +163,8 @@ def _ahead(model: Centroids) -> int:
 
 
 @inline
-def _prefetch_centroid(model: Centroids, found: int) -> None:
-    centroid = centroid_of(model, cell_of(found))
-    for line in range(0, 4 * model.rotation.size, CACHE_LINE):
+def prefetch_centroid(rotation: Rotation, centroid: Rotated) -> None:
+    for line in range(0, 4 * rotation.size, CACHE_LINE):
         stream(centroid + line)
 
 
@@ -191,7 +190,7 @@ def _list_next(router: Router) -> bool:
             if router.measured == router.queued:  # the rest have no finite estimate
                 break
         if router.measured + ahead < router.queued:
-            _prefetch_centroid(model, queue[router.measured + ahead])
+            prefetch_centroid(model.rotation, centroid_of(model, cell_of(queue[router.measured + ahead])))
         cell = cell_of(queue[router.measured])
         distance = gap(estimator.query, centroid_of(model, cell), model.rotation.size, estimator.inner_product)
         push(heap, router.measured - router.listed, tagged(distance, cell))

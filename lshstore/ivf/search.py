@@ -37,6 +37,7 @@ from lshstore.storage.layout import CELL_ENTRIES, PART_BITS, TABLES
 from lshstore.storage.tables.cells import cell_part, cell_size, later_parts
 
 _FIRST_ANNOUNCED = 12  # cells that the disk is asked for at once. Each later lot is half of those before it.
+_IMPATIENCE = 16  # divides the budget where a filter's points lie elsewhere, since the search would give up in the end
 
 
 class Plan(Record):
@@ -93,10 +94,16 @@ def _may_stop(pool: Candidates, plan: Plan, probed: Probed) -> bool:
     return score(probed, pool.estimator.rotation, search.bound, pool.found_twice / search.count) >= plan.threshold
 
 
+@inline
+def _is_barren(pool: Candidates) -> bool:
+    """Whether a filter lets through less than half of its usual share of the entries near the query."""
+    return 2 * pool.passed * pool.search.snapshot.rows < pool.tried * pool.search.allowed.count
+
+
 @inner
 def _probe(pool: Candidates, router: Router, plan: Plan) -> bool:
     """False if it gave up, as it does if a filter's points are few or lie away from the query."""
-    search, rotation, view, allowed = pool.search, router.model.rotation, pool.search.snapshot, pool.search.allowed
+    search, rotation, view = pool.search, router.model.rotation, pool.search.snapshot
     probed, seen, next_review, announced = local(Probed), larger_seen(pool, 0), 1, _announce_cells(view, router, 0)
     found = nth_cell(router, 0)
     _expect_cell(pool, found)
@@ -122,7 +129,7 @@ def _probe(pool: Candidates, router: Router, plan: Plan) -> bool:
                 scan(pool, blocks, entries)
         count_cell(probed, view, rotation, found, following)
         found, search.buckets = following, search.buckets + rotation.tables
-        if search.candidates > plan.budget:
+        if search.candidates > plan.budget // (_IMPATIENCE if _is_barren(pool) else 1):
             return False
         # The best points lag behind the scans, so a stop is decided only once they are up to date.
         due = probed.cells >= next_review and pool.count + search.count >= 3 * search.capacity
@@ -133,7 +140,7 @@ def _probe(pool: Candidates, router: Router, plan: Plan) -> bool:
                 break
     rerank(pool, plan.k)
     keep(seen)
-    return not allowed.bits or 2 * pool.passed * view.rows >= pool.tried * allowed.count
+    return not _is_barren(pool)
 
 
 @inner

@@ -110,6 +110,31 @@ def test_filters_keep_the_recall_at_any_selectivity(make_index, clustered, dista
         np.testing.assert_allclose(exact.distances, np.sort(true[0, mask])[:k])
 
 
+@pytest.mark.parametrize(("metric", "dim"), [("cosine", 96), ("euclidean", 160), ("dot", 48), ("hamming", 96)])
+def test_a_far_filter_gets_quicker_when_repeated_and_keeps_its_answers(make_index, rng, metric, dim):
+    points = rng.normal(size=(20_000, dim))
+    far = np.arange(len(points)) % 5 == 0
+    points[:, :12] += np.where(far, 1.5, -1.5)[:, None]
+    points = points > 0 if metric == "hamming" else points
+    index = make_index(metric, dim, filterable=["far"])
+    index.insert_many(points, payloads=[{"far": flag} for flag in far.tolist()])
+    queries, where = points[~far][:30], {"far": True}
+
+    def compare():
+        once = [index.query(query, among=np.flatnonzero(far)) for query in queries]  # a new filter each time
+        assert all(len(hits) == 10 and far[hits.ids].all() for hits in once)
+        assert index.query_many(queries, where=where, threads=4) == once
+        again = [index.query(query, where=where) for query in queries]
+        assert again == once
+        assert again[-1].stats.candidates <= far.sum() < once[-1].stats.candidates / 2
+        return again[0].ids
+
+    gone = compare()
+    index.delete_many(gone)
+    far[gone] = False
+    compare()
+
+
 def test_a_reopened_index_gives_the_same_answers(make_index, clustered):
     points = clustered(6000, 32)
     index = make_index("cosine", 32)

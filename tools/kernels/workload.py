@@ -100,6 +100,7 @@ def search(index: lshstore.Index, points: Any, radius: Any) -> None:
         index.query_many(form, 1, threads=2)
         index.query_many(form, exact=True, threads=1)
     index.query(point, 60, among=some[:260])  # too few to probe for, and too many to measure
+    index.query_many(points[:2], 600, among=some[1:], threads=1)  # the second scans a copy of the filter's entries
     _if_it_can(index.nearest, point)
     index.query_arrays(points[:3], 3, exclude=some, threads=1)
     index.similar(some[-1], 3, points=True)
