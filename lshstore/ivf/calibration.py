@@ -49,7 +49,8 @@ def _measured(writes: WriteSet, quantizer: Quantizer, parts: Array, trials: Tria
         recalls = trace.recalls(writes, quantizer, parts, some).astype(np.float64)
         return np.stack([recalls.sum(axis=0), (recalls**2).sum(axis=0)])
 
-    return {"moments": np.float32(sum(in_parts(part, count, _TRACED_TOGETHER)) / count), "queries": float(count)}
+    together = min(_TRACED_TOGETHER, math.ceil(count / 2))  # so that even the few of a refresh take two cores
+    return {"moments": np.float32(sum(in_parts(part, count, together)) / count), "queries": float(count)}
 
 
 def _blended(old: dict[str, Any] | None, weight: float, new: dict[str, Any]) -> dict[str, Any]:

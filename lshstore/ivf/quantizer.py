@@ -13,7 +13,7 @@ from lshstore.storage.tables.cells import in_blocks
 
 UNUSED = -1  # the region of a cell number that is free
 _CHOICES = 8  # for a point's second cell
-_PART = 2048  # points that a thread takes at a time
+_PART = 512  # points that a thread takes at a time
 
 
 @kernel
