@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 from lshstore import InvalidInputError
 from lshstore.flat.bitmap import RowBitmap
+from lshstore.storage.records import fields as field_index
 from tests import brute
 from tests.filter_model import ORDERED, ORDERS, TEXTS, VALUES, holds, kind
 
@@ -119,6 +120,24 @@ def test_a_filtered_query_gives_k_matching_points_however_few_match(make_index, 
             hits = index.query(points[0], **chosen)
             assert len(hits) == min(10, 5000 - least) and all(hit.payload["n"] == hit.id >= least for hit in hits)
             assert index.query(points[0], exact=True, **chosen).ids == (least + truth[least:].argsort()[:10]).tolist()
+
+
+def test_ranges_hold_once_a_field_has_quantiles(make_index, rng, monkeypatch):
+    made, make = [], field_index._quantiles
+    monkeypatch.setattr(field_index, "_quantiles", lambda *given: made.append(make(*given)) or made[-1])
+    index, values = make_index("manhattan", filterable=["n"]), rng.integers(300, size=6000).astype(float)
+    values[::7] = np.nan
+    others = itertools.cycle([None, {"n": "text"}, {"n": True}, {"n": {}}])
+    index.insert_many(np.zeros((6000, 1)), payloads=[next(others) if np.isnan(n) else {"n": n} for n in values])
+    for commit in range(2):
+        for low, high in np.sort(rng.integers(-10, 310, (40, 2))).tolist():
+            assert index.count({"n": {"$gte": low, "$lt": high}}) == ((low <= values) & (values < high)).sum()
+            assert index.count({"n": {"$gt": low}}) == (low < values).sum()
+            hits = index.within([0], 1, where={"n": {"$lte": high}})
+            assert hits.ids == np.flatnonzero(values <= high).tolist()
+        assert len(made) == commit + 1 and len(made[-1][0]) > 16
+        index.delete_many(range(commit, 6000, 3))
+        values[commit::3] = np.nan
 
 
 def test_a_filter_that_is_used_again_sees_later_writes(make_index):

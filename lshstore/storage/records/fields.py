@@ -6,9 +6,10 @@ a block of rows (4). Its value lists the rows in the block (2 bytes each, ascend
 
 import math
 import struct
+from bisect import bisect_left, bisect_right
 from collections import defaultdict
 from collections.abc import Iterator
-from itertools import takewhile
+from itertools import pairwise, takewhile
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,8 @@ from lshstore.common.payloads import TEXT_ERRORS
 from lshstore.storage.btree.pages import damaged
 from lshstore.storage.btree.ranges import mark_between
 from lshstore.storage.layout import FIELD_BLOCK_BITS, FIELDS
+from lshstore.storage.records import columns, point_store
+from lshstore.storage.records.portions import portions
 from lshstore.storage.write_set import Reader, WriteSet
 
 # Kinds that stand for no value.
@@ -32,6 +35,11 @@ _ROUNDED = b"\1"  # follows the nearest float64 to a number that is none, such a
 _LONGEST = 400  # bytes of a text in a key, which LMDB limits to 511
 _FLOAT = struct.Struct(">d")
 _SIGN = 1 << 63
+_QUANTILES, _QUANTILE_BYTES = 32, 64 << 20  # the most that one field keeps in memory
+_SAMPLED = 256  # payloads, to find them
+_PATIENCE = (
+    4  # ranges that reach every part of the rows. Reading that many costs about as much as making the quantiles.
+)
 
 Range = tuple[bytes, bytes]  # the keys from the first up to the second, less their field's number
 
@@ -120,6 +128,36 @@ def _marked(reader: Reader, number: int, ranges: list[Range], part: bytes = b"")
     return bits
 
 
+def _quantiles(reader: Reader, number: int, field: str) -> tuple[list[bytes], list[Array]]:
+    """Keys that cut the rows into about equal shares, and for each the bits of the rows from the first key to it."""
+    rows = np.unique(np.linspace(0, reader.state.rows - 1, _SAMPLED).astype(np.int64))
+    keys: list[bytes] = []
+    for part in portions(reader, rows[columns.faults(reader.view(), rows, False) == 0]):
+        for key, places in entries([field], part, point_store.payloads_of(reader, part), reader.state.format).items():
+            keys += [key[1:-4]] * len(places) if key[1:] < _ROUNDS else []
+    most = min(_QUANTILES, 8 * _QUANTILE_BYTES // reader.state.rows)
+    edges, below = sorted(set(sorted(keys)[:: len(keys) // most + 1])) if most else [], [no_bits(reader)]
+    for between in pairwise(edges):
+        below.append(below[-1] | _marked(reader, number, [between]))
+    return edges, below
+
+
+def _marked_range(reader: Reader, number: int, field: str, start: bytes, stop: bytes) -> Array:
+    """`_marked` for a field without lists. After a few wide ranges, only the keys past the outer quantiles are read."""
+    memo = reader.memo
+    edges, below = memo.get(("quantiles", number), ((), ()))
+    if (first := bisect_left(edges, start)) < (last := bisect_right(edges, stop) - 1):
+        bits = _marked(reader, number, [(start, edges[first]), (edges[last], stop)])
+        bits |= below[last] ^ below[first]
+        return bits
+    bits = _marked(reader, number, [(start, stop)])
+    if not below:
+        read = memo["bytes marked", number] = memo.get(("bytes marked", number), 0) + np.count_nonzero(bits)
+        if read > _PATIENCE * len(bits):
+            memo["quantiles", number] = _quantiles(reader, number, field)
+    return bits
+
+
 def _between(reader: Reader, start: bytes, stop: bytes) -> Iterator[tuple[bytes, bytes]]:
     if isinstance(reader, WriteSet):
         return reader.items_between(FIELDS, start, stop)
@@ -167,7 +205,7 @@ def matching(reader: Reader, number: int, tests: list[Test]) -> tuple[Array, Arr
 
     `tests` is one test, or a lower and an upper bound of one kind on a field that has no lists.
     """
-    _, name, operand = tests[0]
+    field, name, operand = tests[0]
     if name == "$exists":
         return _marked(reader, number, [(b"", _only(_UNLISTED)[1])]), None
     marks, sure, part = _marks(reader, number), [], b""
@@ -194,4 +232,6 @@ def matching(reader: Reader, number: int, tests: list[Test]) -> tuple[Array, Arr
                 unsure.append(_only(raw + _ROUNDED))
         if start < stop:
             sure.append((start, stop))
-    return _marked(reader, number, sure, part), _marked(reader, number, unsure) if unsure else None
+    is_range = sure and name in filters.ORDERS and _SEVERAL not in marks
+    bits = _marked_range(reader, number, field, *sure[0]) if is_range else _marked(reader, number, sure, part)
+    return bits, _marked(reader, number, unsure) if unsure else None
