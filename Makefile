@@ -2,13 +2,13 @@ PYTHON ?= python3
 BIN := .venv/bin
 LSHSTORE_CPUS ?= all
 
-.PHONY: demo test lint wheel kernels
+.PHONY: demo test lint newest wheel kernels
 
 demo: .venv/demo.stamp
 	$(BIN)/python -m tools.demo
 
-test: lint
-	$(BIN)/python -m tools.newest_python
+test:
+	$(MAKE) -j2 lint newest
 	$(BIN)/python -m lshstore compile
 	$(BIN)/python -m pytest -n auto --dist loadfile
 
@@ -17,6 +17,9 @@ lint: .venv/dev.stamp
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+newest: | $(BIN)/python
+	$(BIN)/python -m tools.newest_python
 
 wheel: | $(BIN)/python
 	LSHSTORE_CPUS=$(LSHSTORE_CPUS) $(BIN)/python -m pip wheel --no-deps --wheel-dir dist .

@@ -19,6 +19,13 @@ _ASK = (
     "import sys, sysconfig; print(*sys.version_info[:3], sep='.', end='');"
     "sys.exit(sys.implementation.name != 'cpython' or sysconfig.get_config_var('Py_GIL_DISABLED'))"
 )
+# The slowest to compile of what the thread tests need. Doing it here uses the core that installing leaves idle.
+_COMPILE = """
+from lshstore.native.kernel_list import Listed, lines
+for line in lines():
+    if line.startswith(("flat.", "ivf.bounded_scan.", "ivf.search.", "lsh.buckets.search", "metrics.jaccard.")):
+        Listed.parse(line).compile()
+"""
 
 
 def candidates() -> set[Path]:
@@ -62,6 +69,7 @@ def main() -> None:
     for version in sorted(filter(None, found), reverse=True):
         name = ".".join(map(str, version))
         if set_up(found[version], version):
+            subprocess.run([PYTHON, "-c", _COMPILE], cwd=ROOT, check=True)
             print(f"The thread tests will also run on Python {name}.")
             return
         print(f"Python {name} is here, but lshstore's dependencies could not be installed for it.")
