@@ -39,7 +39,7 @@ _SAMPLE_PAIR_BYTES = 1 << 22  # to measure among the rows that a plan is made fr
 _LOOKUP_NS = 50  # in one table: about a cache miss
 _MOST_TABLES = 128  # 2 kB a row
 _FIRST_CAPACITY = 1 << 12
-_HASHED_BYTES = 1 << 17  # at a time. Their shingles' hashes take 12 times as much, and should stay in the CPU's cache.
+_HASHED_BYTES = 1 << 19  # at a time. Fewer make threads wait for the GIL; their shingles' hashes take 12 times as much.
 _BLOCK_BYTES = 8 << 20
 _BLOCK_ROWS = 1 << 15
 

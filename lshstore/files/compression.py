@@ -4,6 +4,7 @@ import os
 import sys
 from importlib import import_module
 from pathlib import Path
+from types import SimpleNamespace
 from typing import IO, Any
 
 from lshstore.files.extras import require
@@ -19,6 +20,7 @@ _MAGIC = {
 MAGIC_BYTES = max(map(len, _MAGIC))
 _ZSTD_THREADS = 2  # each compresses about half as fast as rows are copied
 _ZSTD_JOB_BYTES = 2 << 20  # for a thread at a time. The default of 8 MiB takes some 100 MB for each file being written.
+_ZSTD_READ_BYTES = 1 << 18
 _LONGEST_WINDOW = 31  # log2 of its bytes: corpora are often packed with `zstd --long=31`
 
 
@@ -51,7 +53,9 @@ def damage(name: str) -> tuple[type[Exception], ...]:
 def decompressed(name: str, stream: Any) -> Any:
     module = _module(name)
     if name == "zstd":
-        return module.open(stream, options={module.DecompressionParameter.window_log_max: _LONGEST_WINDOW})
+        options = {module.DecompressionParameter.window_log_max: _LONGEST_WINDOW}
+        # It asks for 8 KB at a time, and waits for the GIL after each. It takes as much as it is given.
+        return module.open(SimpleNamespace(read=lambda _: stream.read(_ZSTD_READ_BYTES)), options=options)
     return module.open(stream)
 
 
