@@ -37,7 +37,7 @@ from lshstore.storage.layout import CELL_ENTRIES, PART_BITS, TABLES
 from lshstore.storage.tables.cells import cell_part, cell_size, later_parts
 
 _FIRST_ANNOUNCED = 12  # cells that the disk is asked for at once. Each later lot is half of those before it.
-_IMPATIENCE = 16  # divides the budget where a filter's points lie elsewhere, since the search would give up in the end
+_IMPATIENCE = 16  # divides the budget where a filter's points lie elsewhere, since the search will most likely give up
 
 
 class Plan(Record):

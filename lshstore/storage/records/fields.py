@@ -37,9 +37,7 @@ _FLOAT = struct.Struct(">d")
 _SIGN = 1 << 63
 _QUANTILES, _QUANTILE_BYTES = 32, 64 << 20  # the most that one field keeps in memory
 _SAMPLED = 256  # payloads, to find them
-_PATIENCE = (
-    4  # ranges that reach every part of the rows. Reading that many costs about as much as making the quantiles.
-)
+_PATIENCE = 4  # wide ranges, which cost about as much to read as the quantiles do to make
 
 Range = tuple[bytes, bytes]  # the keys from the first up to the second, less their field's number
 
@@ -136,7 +134,8 @@ def _quantiles(reader: Reader, number: int, field: str) -> tuple[list[bytes], li
         for key, places in entries([field], part, point_store.payloads_of(reader, part), reader.state.format).items():
             keys += [key[1:-4]] * len(places) if key[1:] < _ROUNDS else []
     most = min(_QUANTILES, 8 * _QUANTILE_BYTES // reader.state.rows)
-    edges, below = sorted(set(sorted(keys)[:: len(keys) // most + 1])) if most else [], [no_bits(reader)]
+    edges = sorted(set(sorted(keys)[:: len(keys) // most + 1])) if most else []
+    below = [no_bits(reader)]
     for between in pairwise(edges):
         below.append(below[-1] | _marked(reader, number, [between]))
     return edges, below
