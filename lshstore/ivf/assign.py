@@ -2,15 +2,15 @@
 
 import numpy as np
 
-from lshstore.common.packed import Array, Packed, runs_of
+from lshstore.common.packed import Array, Packed
 from lshstore.ivf.quantizer import Quantizer
 from lshstore.ivf.rabitq import encode
 from lshstore.ivf.rotation import Rotation
 from lshstore.storage.btree.pages import damaged
 from lshstore.storage.layout import PLACES, new_stamp
 from lshstore.storage.records import columns
-from lshstore.storage.tables import cells
-from lshstore.storage.tables.cells import Cell, CellTables
+from lshstore.storage.tables import cell_edits, cells
+from lshstore.storage.tables.cells import CellTables
 from lshstore.storage.write_set import Reader, WriteSet
 
 
@@ -58,18 +58,7 @@ def record_centroids(writes: WriteSet, quantizer: Quantizer, moved: Array) -> No
 
 def enter(writes: WriteSet, tables: CellTables, table: int, owners: Array, entries: Array, lengths: Array) -> list[int]:
     """Add entries to their cells. Returns those that have just become crowded, or twice as crowded again."""
-    order, crowded = np.argsort(owners, kind="stable"), []
+    numbers, before, after = cell_edits.add(writes, tables, table, owners, entries, lengths)
     limit = 2 * cell_size_for(writes.state.points)
-    entries, radii = entries[order], lengths[order].tolist()
-    for cell, start, stop in runs_of(owners[order]):
-        size = tables.append(writes, table, cell, Cell(entries[start:stop], max(radii[start:stop])))
-        if not table and (size // limit).bit_length() > ((size - stop + start) // limit).bit_length():
-            crowded.append(cell)
-    return crowded
-
-
-def withdraw(writes: WriteSet, tables: CellTables, table: int, owners: Array, rows: Array) -> None:
-    """Remove ascending rows from their cells."""
-    order = np.argsort(owners, kind="stable")
-    for cell, start, stop in runs_of(owners[order]):
-        tables.discard(writes, table, cell, rows[order[start:stop]])
+    doublings = np.frexp(np.stack([before, after]) // limit)[1]
+    return [] if table else numbers[doublings[1] > doublings[0]].tolist()

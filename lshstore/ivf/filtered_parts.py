@@ -7,23 +7,12 @@ from lshstore.flat.bitmap import RowBitmap, is_allowed
 from lshstore.ivf.rabitq import STEP
 from lshstore.ivf.rotation import Rotation
 from lshstore.ivf.router import Part
-from lshstore.native.jit import inline
-from lshstore.native.memory import address, read, write
-from lshstore.native.record import Address
+from lshstore.native.memory import address, read
 from lshstore.native.record_types import at, nth
 from lshstore.native.simd import LANES
 from lshstore.storage.btree.lookup import damage, reading
 from lshstore.storage.btree.view import View
-
-
-@inline
-def _copy_entry(rotation: Rotation, source: Address, lane: int, target: Address, target_lane: int) -> None:
-    """From one block to another."""
-    by_byte = rotation.words if rotation.by_byte else 0
-    for offset in range(0, STEP * by_byte, LANES):
-        write(target + offset + target_lane, np.uint8, read(source + offset + lane, np.uint8))
-    for offset in range(STEP * by_byte, STEP * rotation.entry_words, STEP):
-        write(target + offset + 4 * target_lane, np.uint32, read(source + offset + 4 * lane, np.uint32))
+from lshstore.storage.tables.cells import copy_entry
 
 
 @reading
@@ -43,7 +32,14 @@ def filtered_parts(view: View, rotation: Rotation, parts: Array, allowed: RowBit
                 if place >= len(blocks):  # a row has several entries
                     damage(view)
                     return copies[:0], blocks
-                _copy_entry(rotation, block, lane, address(blocks) + place, kept % LANES)
+                copy_entry(
+                    rotation.entry_words,
+                    rotation.words * rotation.by_byte,
+                    block,
+                    lane,
+                    address(blocks) + place,
+                    kept % LANES,
+                )
                 kept += 1
         part.blocks, part.entries = address(blocks) + used, kept
         used += stride * ((kept + LANES - 1) // LANES)

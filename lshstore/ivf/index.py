@@ -24,7 +24,7 @@ from lshstore.metrics.base import Metric
 from lshstore.results import Hits
 from lshstore.storage import layout
 from lshstore.storage.records import point_store
-from lshstore.storage.tables import cells
+from lshstore.storage.tables import cell_edits, cells
 from lshstore.storage.write_set import Reader, WriteSet
 
 T = TypeVar("T")
@@ -101,7 +101,7 @@ class IvfIndex(FlatIndex):
             if not len(rows := rows[~np.isin(rows, pending)]):
                 return
         for table, owners in enumerate(assign.places_of(writes, rows).T):
-            assign.withdraw(writes, self.rotation.cells, table, owners, rows)
+            cell_edits.remove(writes, self.rotation.cells, table, owners, rows)
         point_store.erase(writes, layout.PLACES, rows, 4 * self.rotation.tables)
         fine_codes.erase(writes, self.rotation, rows)
         self._count(writes, len(rows))

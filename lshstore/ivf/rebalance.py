@@ -11,6 +11,7 @@ from lshstore.ivf import assign
 from lshstore.ivf.kmeans import SAMPLES_FOR_CELL, k_means, regroup
 from lshstore.ivf.quantizer import UNUSED, Quantizer
 from lshstore.storage.records import point_store
+from lshstore.storage.tables import cell_edits
 from lshstore.storage.tables.cells import Cell
 from lshstore.storage.write_set import WriteSet
 
@@ -87,7 +88,7 @@ def _reassign(writes: WriteSet, quantizer: Quantizer, rows: Array, emptied: Arra
     for table in range(rotation.tables):
         old, new = before[:, table], after[:, table]
         leaving, entering = (old != new) & ~emptied[old], (old != new) | emptied[old]
-        assign.withdraw(writes, rotation.cells, table, old[leaving], rows[leaving])
+        cell_edits.remove(writes, rotation.cells, table, old[leaving], rows[leaving])
         entries, lengths = assign.entries_of(rotation, rows, points, vectors, quantizer.centroids, new)
         crowded += assign.enter(writes, rotation.cells, table, new[entering], entries[entering], lengths[entering])
     moved = (before != after).any(axis=1)

@@ -13,6 +13,7 @@ from lshstore.common.packed import Array
 from lshstore.errors import CorruptIndexError
 from lshstore.native.jit import inline, inner, kernel
 from lshstore.native.memory import address, read, write
+from lshstore.native.record import Address
 from lshstore.storage.btree.lookup import damage, lookup_part
 from lshstore.storage.btree.view import Value, View
 from lshstore.storage.layout import (
@@ -32,7 +33,6 @@ from lshstore.storage.layout import (
 from lshstore.storage.write_set import Reader, WriteSet
 
 _HEADER = struct.Struct(f"<If{CELL_HEADER - 12}x")
-_NO_BLOCKS = np.empty(0, np.uint8)
 
 
 class Block(Value):
@@ -68,14 +68,10 @@ def cell_part(view: View, table: int, cell: int, head: Value, size: int, part: i
     return blocks, count
 
 
-def in_blocks(entries: Array, code_words: int, before: Array = _NO_BLOCKS, first: int = 0) -> Array:
-    """Lay entries out 16 at a time, word by word, but their first `code_words` byte by byte. Zeros fill up.
-
-    They follow the `first` entries that the blocks `before` hold. Blocks are given and returned as bytes.
-    """
-    blocks = np.zeros(4 * entries.shape[1] * _padded(first + len(entries)), np.uint8)
-    blocks[: len(before)] = before
-    _transpose(np.ascontiguousarray(entries), blocks, first, code_words, True)
+def in_blocks(entries: Array, code_words: int) -> Array:
+    """Lay entries out 16 at a time, word by word, but their first `code_words` byte by byte. Zeros fill up."""
+    blocks = np.zeros(4 * entries.shape[1] * _padded(len(entries)), np.uint8)
+    _transpose(np.ascontiguousarray(entries), blocks, code_words, True)
     return blocks
 
 
@@ -83,22 +79,32 @@ def _padded(count: int) -> int:
     return -(-count // CELL_BLOCK) * CELL_BLOCK
 
 
+@inline
+def place_of_byte(byte: int, lane: int, code_words: int) -> int:
+    """How far into a block that byte of that entry is."""
+    return CELL_BLOCK * byte + lane if byte < 4 * code_words else CELL_BLOCK * (byte & -4) + 4 * lane + (byte & 3)
+
+
+@inline
+def copy_entry(words: int, code_words: int, source: Address, lane: int, target: Address, target_lane: int) -> None:
+    """From one block to another."""
+    for offset in range(0, 4 * CELL_BLOCK * code_words, CELL_BLOCK):
+        write(target + offset + target_lane, np.uint8, read(source + offset + lane, np.uint8))
+    for offset in range(4 * CELL_BLOCK * code_words, 4 * CELL_BLOCK * words, 4 * CELL_BLOCK):
+        write(target + offset + 4 * target_lane, np.uint32, read(source + offset + 4 * lane, np.uint32))
+
+
 @kernel
-def _transpose(entries: Array, blocks: Array, first: int, code_words: int, inward: bool) -> None:
+def _transpose(entries: Array, blocks: Array, code_words: int, inward: bool) -> None:
     words = entries.shape[1]
     for i in range(len(entries)):
-        block, lane = address(blocks) + 4 * words * ((first + i) & -CELL_BLOCK), (first + i) % CELL_BLOCK
+        block = address(blocks) + 4 * words * (i & -CELL_BLOCK)
         for byte in range(4 * words):
-            plain = address(entries) + 4 * words * i + byte
-            laid = block + CELL_BLOCK * byte + lane
-            if byte >= 4 * code_words:
-                laid = block + CELL_BLOCK * (byte & -4) + 4 * lane + (byte & 3)
+            plain, laid = (
+                address(entries) + 4 * words * i + byte,
+                block + place_of_byte(byte, i % CELL_BLOCK, code_words),
+            )
             write(laid if inward else plain, np.uint8, read(plain if inward else laid, np.uint8))
-
-
-def _sealed(blocks: Array, size: int, radius: float) -> bytes:
-    body = _HEADER.pack(size, radius) + blocks.tobytes()
-    return zlib.crc32(body).to_bytes(4, "little") + body
 
 
 class CellTables(NamedTuple):
@@ -107,23 +113,19 @@ class CellTables(NamedTuple):
     words: int
     code_words: int
 
-    def _unsealed(self, value: bytes | None) -> tuple[Array, int, float]:
-        """A part's blocks, and the size and radius in its header."""
+    def _parse(self, value: bytes | None) -> tuple[Array, int, float]:
+        """A part's entries, and the size and radius in its header."""
         if value and len(value) >= CELL_HEADER and zlib.crc32(value[4:]) == int.from_bytes(value[:4], "little"):
             size, radius = _HEADER.unpack_from(value, 4)
-            if len(value) == CELL_HEADER + 4 * self.words * _padded((size - 1) % CELL_ENTRIES + 1):
-                return np.frombuffer(value, np.uint8, offset=CELL_HEADER), size, radius
+            entries = np.empty(((size - 1) % CELL_ENTRIES + 1, self.words), np.uint32)
+            if len(value) == CELL_HEADER + 4 * self.words * _padded(len(entries)):
+                _transpose(entries, np.frombuffer(value, np.uint8, offset=CELL_HEADER), self.code_words, False)
+                return entries, size, radius
         raise CorruptIndexError("The index is damaged: a cell of its tables fails its checksum. Rebuild it.")
 
-    def _parse(self, value: bytes | None) -> tuple[Array, int, float]:
-        """As `_unsealed`, with the blocks turned into entries."""
-        blocks, size, radius = self._unsealed(value)
-        entries = np.empty(((size - 1) % CELL_ENTRIES + 1, self.words), np.uint32)
-        _transpose(entries, blocks, 0, self.code_words, False)
-        return entries, size, radius
-
     def _value(self, entries: Array, size: int, radius: float) -> bytes:
-        return _sealed(in_blocks(entries, self.code_words), size, radius)
+        body = _HEADER.pack(size, radius) + in_blocks(entries, self.code_words).tobytes()
+        return zlib.crc32(body).to_bytes(4, "little") + body
 
     def read(self, reader: Reader, table: int, cell: int) -> Cell:
         if (head := reader.get(TABLES + table, cell << PART_BITS)) is None:
@@ -133,42 +135,15 @@ class CellTables(NamedTuple):
         parts = [self._parse(reader.get(TABLES + table, key))[0] for key in keys]
         return Cell(np.concatenate([*parts, entries]) if parts else entries, radius)
 
-    def write(self, writes: WriteSet, table: int, cell: int, new: Cell, old_size: int = 0, kept: int = 0) -> None:
-        """Store the entries that follow the first `kept` full parts. A part that is unchanged is not written."""
+    def write(self, writes: WriteSet, table: int, cell: int, new: Cell, old_size: int = 0) -> None:
         db, key, count = TABLES + table, cell << PART_BITS, len(new.entries)
         full = max(count - 1, 0) // CELL_ENTRIES
         for part in range(full):
-            value = self._value(new.entries[part * CELL_ENTRIES : (part + 1) * CELL_ENTRIES], CELL_ENTRIES, 0)
-            if not old_size or value != writes.get(db, key + kept + part + 1):
-                writes.put(db, key + kept + part + 1, value)
-        for part in range(kept + full, (old_size - 1) // CELL_ENTRIES):
+            entries = new.entries[part * CELL_ENTRIES : (part + 1) * CELL_ENTRIES]
+            writes.put(db, key + part + 1, self._value(entries, CELL_ENTRIES, 0))
+        for part in range(full, (old_size - 1) // CELL_ENTRIES):
             writes.put(db, key + part + 1, None)
-        size = kept * CELL_ENTRIES + count
-        writes.put(db, key, self._value(new.entries[full * CELL_ENTRIES :], size, new.radius) if count else None)
-
-    def append(self, writes: WriteSet, table: int, cell: int, added: Cell) -> int:
-        """Returns the cell's new size."""
-        if (head := writes.get(TABLES + table, cell << PART_BITS)) is None:
-            self.write(writes, table, cell, added)
-            return len(added.entries)
-        blocks, size, radius = self._unsealed(head)
-        radius, (kept, last) = max(radius, added.radius), divmod(size - 1, CELL_ENTRIES)
-        if last + len(added.entries) < CELL_ENTRIES:
-            blocks = in_blocks(added.entries, self.code_words, blocks, last + 1)
-            writes.put(TABLES + table, cell << PART_BITS, _sealed(blocks, size + len(added.entries), radius))
-        else:
-            self.write(
-                writes, table, cell, Cell(np.concatenate([self._parse(head)[0], added.entries]), radius), 0, kept
-            )
-        return size + len(added.entries)
-
-    def discard(self, writes: WriteSet, table: int, cell: int, rows: Array) -> None:
-        """Remove the entries of ascending rows. The last ones fill the holes, so that few parts change."""
-        old, radius = self.read(writes, table, cell)
-        doomed = rows[np.searchsorted(rows, old[:, -1]).clip(max=len(rows) - 1)] == old[:, -1]
-        entries = old[: len(old) - np.count_nonzero(doomed)].copy()
-        entries[doomed[: len(entries)]] = old[len(entries) :][~doomed[len(entries) :]]
-        self.write(writes, table, cell, Cell(entries, radius), len(old))
+        writes.put(db, key, self._value(new.entries[full * CELL_ENTRIES :], count, new.radius) if count else None)
 
 
 def read_centroids(reader: Reader) -> tuple[Array, Array]:
