@@ -34,9 +34,15 @@ class _Exit:
         return leave
 
 
+@contextmanager
+def _managed(generator: Iterator[T]) -> Iterator[T]:
+    """Not itself a generator: the manager runs the one that it is given."""
+    return generator
+
+
 class _Block:
     def __init__(self, generator: Any) -> None:
-        self._generator, self._manager = generator, contextmanager(lambda: generator)()
+        self._generator, self._manager = generator, _managed(generator)
         self.entered = False
         self.watch: object = None
 
