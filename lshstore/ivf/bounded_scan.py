@@ -17,7 +17,6 @@ from lshstore.ivf.candidates import (
     ROUNDING,
     Candidates,
     Query,
-    expect,
     is_full,
     make_room,
     measure_pending,
@@ -26,11 +25,12 @@ from lshstore.ivf.candidates import (
     reach,
     rerank,
     scan,
-    start_fetching,
 )
+from lshstore.ivf.prefetcher import expect, fetch_some
 from lshstore.ivf.rabitq import quantize_query
 from lshstore.ivf.rotation import Rotation, gap
-from lshstore.ivf.router import Centroids, Part, cell_of, centroid_of, distance_of, prefetch_centroid, tagged
+from lshstore.ivf.rounded import centroid_gap, prefetch_centroid, round_query
+from lshstore.ivf.router import Centroids, Part, cell_of, centroid_of, distance_of, tagged
 from lshstore.native.jit import inner
 from lshstore.native.memory import address, keep, read
 from lshstore.native.record_types import at, local, nth, size_of
@@ -41,6 +41,7 @@ from lshstore.storage.layout import CELL_BLOCK, CELL_ENTRIES, CELL_RADIUS_AT, PA
 from lshstore.storage.tables.cells import cell_part, cell_size, later_parts
 
 _NEAREST_PARTS = 24  # scanned first, for a bound that spares most of the rest
+_STEPS_OFF = 3  # by which a rounded centroid may seem farther than it is: seven standard errors
 _LEAST_PATIENCE = 4096  # points
 _ANNOUNCED = 512  # parts that the disk is asked for at once
 
@@ -71,7 +72,7 @@ def cell_parts(view: View, model: Centroids) -> Array:
 @inner
 def _limit_in(pool: Candidates, part: Part, distance: float) -> float:
     """The `gap` that a point of this part must beat, for certain; NaN if its radius shows that none can."""
-    rotation, bound = pool.estimator.rotation, pool.search.bound
+    rotation, query, bound = pool.estimator.rotation, pool.estimator.query, pool.search.bound
     if rotation.inner_product:
         limit = reach(
             pool, rotation, bound, part.radius + math.sqrt(gap(part.centroid, rotation.zeros, rotation.size, False))
@@ -79,15 +80,16 @@ def _limit_in(pool: Candidates, part: Part, distance: float) -> float:
         return limit if distance - 2 * part.radius <= limit else np.nan
     extent = part.radius + math.sqrt(distance)
     limit = reach(pool, rotation, bound, extent)
-    return limit if math.sqrt(distance) - part.radius <= math.sqrt(max(limit, 0.0)) + ROUNDING * extent else np.nan
+    slack = ROUNDING * extent + (_STEPS_OFF * query.step if distance > query.least_gap else 0.0)
+    return limit if math.sqrt(distance) - part.radius <= math.sqrt(max(limit, 0.0)) + slack else np.nan
 
 
 @inner
 def _nearest_first(pool: Candidates, parts: Part, count: int) -> Array:
     """The parts, tagged with their centroids' gaps. Only the first few are the nearest, in order."""
-    query, rotation, order = pool.estimator.query, pool.estimator.rotation, np.empty(count, np.int64)
+    query, order = pool.estimator.query, np.empty(count, np.int64)
     for i in range(count):
-        order[i] = found = tagged(gap(query, nth(parts, i).centroid, rotation.size, rotation.inner_product), i)
+        order[i] = found = tagged(centroid_gap(query, nth(parts, i).centroid), i)
         place = min(i, _NEAREST_PARTS - 1)
         if found < order[place] or place == i:
             order[i] = order[place]
@@ -116,11 +118,11 @@ def _visit(pool: Candidates, parts: Part, order: Array) -> bool:
             send(request)
         if i + 2 < kept:
             coming = nth(parts, cell_of(order[i + 2]))
-            expect(pool, coming.blocks, 4 * words * coming.entries)
+            expect(pool.prefetcher, coming.blocks, 4 * words * coming.entries)
             if coming.entries and not (by_bounds or pool.estimator.tables_ready):
-                prefetch_centroid(pool.estimator.rotation, coming.centroid)
+                prefetch_centroid(pool.estimator.query, coming.centroid)
+        fetch_some(pool.prefetcher)
         if i < 0:
-            start_fetching(pool)
             continue
         part, distance = nth(parts, cell_of(order[i])), distance_of(order[i])
         limit = _limit_in(pool, part, distance)
@@ -145,6 +147,8 @@ def bounded_scan(search: Search, model: Centroids, query: Query, parts: Array, z
     """Fill a search from the `cell_parts`."""
     rotated = np.empty(model.rotation.size, np.float32)
     pool, memory = new_candidates(search, model.rotation, query, address(rotated), z)
+    if z != CERTAIN:
+        round_query(pool.estimator.query, model.centroids)
     first = at(Part, address(parts))
     order = _nearest_first(pool, first, len(parts))
     if _visit(pool, first, order[:_NEAREST_PARTS]) and _visit(pool, first, order[_NEAREST_PARTS:]):

@@ -11,19 +11,23 @@ import numpy as np
 from lshstore.common.packed import Array
 from lshstore.flat.bitmap import is_allowed
 from lshstore.flat.rerank import Search, measure
-from lshstore.ivf.fine_codes import least_gaps
+from lshstore.ivf.fine_codes import FineQuery, fine_query_bytes, least_gaps, start_fine_query
+from lshstore.ivf.prefetcher import RING_BYTES, Prefetcher, fetch_some, next_block
 from lshstore.ivf.rabitq import (
     STEP,
     Estimator,
-    estimates,
     estimator_bytes,
     lower_bounds,
+    lowered,
+    mismatches,
+    standard_error,
     start_estimator,
+    terms_for,
     use_points_codes,
 )
 from lshstore.ivf.rotation import LARGEST, Rotated, Rotation, gap, gap_within, rotate_query
 from lshstore.native.jit import inline, inner
-from lshstore.native.memory import CACHE_LINE, address, keep, pointer, read, stream, trailing_zeros
+from lshstore.native.memory import CACHE_LINE, address, keep, plus, pointer, read, stream, trailing_zeros, write
 from lshstore.native.record import Address, Record
 from lshstore.native.record_types import at, size_of
 from lshstore.native.rough_math import exp, log
@@ -34,10 +38,9 @@ from lshstore.storage.tables.cells import Block
 
 CERTAIN = math.inf  # as z: skip only what the triangle inequality rules out
 ROUNDING = 2e-5  # of float32 arithmetic in the rotation, as a share of the lengths involved
-_FIRST_SLOTS = 1024
+_FIRST_SLOTS = 2048
 _TWICE, _BEST, _FLAG_BITS = 1, 2, 2  # a slot of `seen` is a row plus 1, then these flags
-_STRETCHES = 8  # that prefetching can be told of in advance
-_AHEAD = 3072  # bytes that prefetching runs ahead
+_PASSING = STEP + 8  # bytes for a block in `passing`
 
 
 class Query(Record):
@@ -49,6 +52,8 @@ class Query(Record):
 class Candidates(Record):
     search: Search
     estimator: Estimator
+    fine: FineQuery
+    prefetcher: Prefetcher
     z: float
     length: float  # what the query was divided by
     extent: float  # its length after that, or more: rounding errors grow with it
@@ -61,7 +66,7 @@ class Candidates(Record):
     keys: Address
     rows: Address  # int64s
     chosen: Address
-    block: Address  # the estimates and errors of one block
+    passing: Address  # for each block of a scan: its lowered estimates, and a bit for each lane that passes
     # A hash table of the rows that have entered the pool. Without it (NULL), each row must come only once.
     seen: Address
     seen_slots: int
@@ -69,12 +74,6 @@ class Candidates(Record):
     found_twice: int  # how many of the best points so far have been met in both tables
     tried: int  # rows tested against the filter
     passed: int
-    # Prefetching is at `fetched`, and goes on through a ring of (start, end) pairs.
-    fetched: Address
-    fetch_end: Address
-    ring: Address
-    ring_read: int
-    ring_written: int
 
 
 @inner
@@ -82,15 +81,20 @@ def new_candidates(
     search: Search, rotation: Rotation, query: Query, rotated: Rotated, z: float
 ) -> tuple[Candidates, Array]:
     """Rotate the query to `rotated`, and start an empty pool. Also returns the array that the pool lives in."""
-    head, room = size_of(Candidates) + size_of(Estimator), 4 * CELL_ENTRIES + 2 * LANES * min(search.capacity, 4096)
-    fixed = estimator_bytes(rotation) + 2 * STEP + 16 * _STRETCHES
+    head = size_of(Candidates) + size_of(Estimator) + size_of(Prefetcher)
+    room = 4 * CELL_ENTRIES + 2 * LANES * min(search.capacity, 4096)
+    passing = _PASSING * (CELL_ENTRIES // LANES)
+    fixed = fine_query_bytes(rotation) + estimator_bytes(rotation) + passing + RING_BYTES
     memory = np.empty((head + fixed + 28 * (room + LANES) + CACHE_LINE) // 8, np.int64)
     for i in range(head // 8):
         memory[i] = 0
-    pool, tables = at(Candidates, address(memory)), (address(memory) + head + CACHE_LINE - 1) & -CACHE_LINE
+    pool, fine = at(Candidates, address(memory)), (address(memory) + head + CACHE_LINE - 1) & -CACHE_LINE
     pool.search, pool.estimator, pool.z = search, at(Estimator, address(memory) + size_of(Candidates)), z
-    pool.room, pool.block = room, tables + estimator_bytes(rotation)
-    pool.ring, pool.estimates = pool.block + 2 * STEP, tables + fixed
+    tables = fine + fine_query_bytes(rotation)
+    pool.room, pool.passing = room, tables + estimator_bytes(rotation)
+    pool.prefetcher = at(Prefetcher, address(memory) + head - size_of(Prefetcher))
+    pool.prefetcher.ring, pool.prefetcher.stride = pool.passing + passing, STEP * rotation.entry_words
+    pool.estimates = fine + fixed
     pool.errors = pool.estimates + 4 * (room + LANES)
     pool.keys = pool.errors + 4 * (room + LANES)
     pool.rows = pool.keys + 4 * (room + LANES)
@@ -98,6 +102,7 @@ def new_candidates(
     pool.length = rotate_query(rotation, query.vector, rotated)
     pool.extent = math.sqrt(gap(rotated, rotation.zeros, rotation.size, False)) + rotation.blur
     pool.limit = reach(pool, rotation, search.bound, 0.0)
+    pool.fine = start_fine_query(rotation, rotated, fine)
     start_estimator(pool.estimator, rotation, rotated, tables, rotation.inner_product)
     use_points_codes(pool.estimator, query.point, query.size)
     return pool, memory
@@ -113,32 +118,6 @@ def reach(pool: Candidates, rotation: Rotation, distance: float, extent: float) 
         return plain + ROUNDING * (2 * extent + abs(plain)) + 1e-30 if extent < LARGEST / 2 else np.inf
     root = math.sqrt(plain)
     return (root + ROUNDING * (root + pool.extent + extent) + 1e-15) ** 2
-
-
-@inline
-def expect(pool: Candidates, start: Address, size: int) -> None:
-    """Say what will be scanned soon. Scans wait on memory, so loading runs ahead, from one cell into the next."""
-    pair = pointer(pool.ring + 16 * (pool.ring_written & (_STRETCHES - 1)), np.int64)
-    pair[0], pair[1] = start & -CACHE_LINE, start + size
-    pool.ring_written += 1
-    pool.ring_read = max(pool.ring_read, pool.ring_written - _STRETCHES)
-
-
-@inline
-def _fetch(pool: Candidates, size: int) -> None:
-    if pool.fetched >= pool.fetch_end and pool.ring_read < pool.ring_written:
-        pair = pointer(pool.ring + 16 * (pool.ring_read & (_STRETCHES - 1)), np.int64)
-        pool.fetched, pool.fetch_end = pair[0], pair[1]
-        pool.ring_read += 1
-    for line in range(pool.fetched, min(pool.fetched + size, pool.fetch_end), CACHE_LINE):
-        stream(line)
-    pool.fetched += size
-
-
-@inner
-def start_fetching(pool: Candidates) -> None:
-    for _ in range(_AHEAD // 512):
-        _fetch(pool, 512)
 
 
 @inline
@@ -180,52 +159,70 @@ def mark_best(pool: Candidates, marked: bool) -> None:
     pool.found_twice = twice
 
 
-@inner
-def _take(pool: Candidates, lanes: int, rows: Address) -> None:
-    """Add these lanes of the block whose estimates were just stored."""
-    allowed, seen, block = pool.search.allowed, pointer(pool.seen, np.int64), pointer(pool.block, np.float32)
-    kept, errors, count = pointer(pool.estimates, np.float32), pointer(pool.errors, np.float32), pool.count
-    while lanes:
-        lane = trailing_zeros(lanes)
-        lanes &= lanes - 1
-        row = read(rows + 4 * lane, np.uint32)
-        if allowed.bits:
-            pool.tried += 1
-            if not is_allowed(allowed, row):
-                continue
-            pool.passed += 1
-        kept[count], errors[count], pointer(pool.rows, np.int64)[count] = block[lane], block[LANES + lane], row
-        if pool.seen:
-            slot = _slot_of(pool, row)
-            old = seen[slot]
-            seen[slot] = old | _TWICE if old else (row + 1) << _FLAG_BITS
-            pool.found_twice += (old & (_TWICE | _BEST)) == _BEST
-            pool.seen_count += old == 0
-            count += old == 0
-        else:
-            count += 1
+@inline
+def _take(pool: Candidates, first: Block, blocks: int, z: float) -> None:
+    """Add the entries that have passed a scan. `blocks` has a bit for each block that has any."""
+    estimator, allowed, stride = pool.estimator, pool.search.allowed, pool.prefetcher.stride
+    has_errors = pool.z != CERTAIN and not estimator.exact_codes
+    kept, errors, rows = (
+        pointer(pool.estimates, np.float32),
+        pointer(pool.errors, np.float32),
+        pointer(pool.rows, np.int64),
+    )
+    count, seen = pool.count, pointer(pool.seen, np.int64)
+    while blocks:
+        number = trailing_zeros(blocks)
+        blocks &= plus(blocks, -1)
+        block, passing = first + stride * number, pool.passing + _PASSING * number
+        lanes = read(passing + STEP, np.int64)
+        while lanes:
+            lane = trailing_zeros(lanes)
+            lanes &= lanes - 1
+            row = read(block + (stride - STEP + 4 * lane), np.uint32)
+            if allowed.bits:
+                pool.tried += 1
+                if not is_allowed(allowed, row):
+                    continue
+                pool.passed += 1
+            error = standard_error(estimator, block, lane) if has_errors else 0.0
+            kept[count], errors[count], rows[count] = read(passing + 4 * lane, np.float32) + z * error, error, row
+            if pool.seen:
+                slot = _slot_of(pool, row)
+                old = seen[slot]
+                seen[slot] = old | _TWICE if old else (row + 1) << _FLAG_BITS
+                pool.found_twice += (old & (_TWICE | _BEST)) == _BEST
+                pool.seen_count += old == 0
+                count += old == 0
+            else:
+                count += 1
     pool.count = count
 
 
 @inner
-def scan(pool: Candidates, block: Block, count: int) -> None:
+def scan(pool: Candidates, first: Block, count: int) -> None:
     """Pool what passes of up to CELL_ENTRIES entries, around the centroid that the estimator is ready for."""
-    estimator, stride = pool.estimator, STEP * pool.estimator.rotation.entry_words
-    by_bounds = pool.z == CERTAIN and not estimator.exact_codes
-    z, limit = floats(np.float32(0 if pool.z == CERTAIN else pool.z)), floats(np.float32(pool.limit))
-    pool.search.candidates += count
-    for left in range(count, 0, -LANES):
-        _fetch(pool, stride + STEP)
+    estimator, prefetcher, z = pool.estimator, pool.prefetcher, 0.0 if pool.z == CERTAIN else pool.z
+    tables, words, by_byte, exact = estimator.tables, estimator.words, estimator.by_byte, estimator.exact_codes
+    terms, limit = terms_for(estimator, z), floats(np.float32(pool.limit))
+    stride, passing, by_bounds, blocks = prefetcher.stride, pool.passing, pool.z == CERTAIN and not exact, 0
+    # This loop neither branches on what it finds nor lets that choose an address, so its turns overlap.
+    for number in range((count + LANES - 1) // LANES):
+        block = first + stride * number
+        ahead = next_block(prefetcher, block)
+        stream(ahead + (stride - 2 * STEP))  # its scalars and rows; `mismatches` fetches its codes
+        stream(ahead + (stride - STEP))
         if by_bounds:
-            estimate, error = lower_bounds(estimator, block), floats(np.float32(0))
+            keys = lower_bounds(estimator, block)
         else:
-            estimate, error = estimates(estimator, block)
-        block += stride
-        lanes = below(estimate - z * error, limit) & ((1 << min(left, LANES)) - 1)
-        if lanes:
-            store(pool.block, estimate)
-            store(pool.block + STEP, error)
-            _take(pool, lanes, block + -STEP)
+            mismatch = mismatches(tables, words, by_byte, block, ahead)
+            keys = terms[3] * mismatch if exact else lowered(terms, mismatch, block, words)
+        lanes = below(keys, limit) & ((1 << min(count - LANES * number, LANES)) - 1)
+        store(passing + _PASSING * number, keys)
+        write(passing + _PASSING * number + STEP, np.int64, lanes)
+        blocks |= min(lanes, 1) << number
+    fetch_some(prefetcher)
+    pool.search.candidates += count
+    _take(pool, first, blocks, z)
 
 
 @inline
@@ -240,7 +237,7 @@ def measure_screened(pool: Candidates, rows: Address, count: int) -> None:
     if not rotation.fine_bytes or pool.z == CERTAIN or count <= search.capacity - search.count:
         measure(search, listed, count, False)
         return
-    gaps = least_gaps(search.snapshot, rotation, pool.estimator.query, listed, count, pool.z + 0.5)
+    gaps = least_gaps(search.snapshot, rotation, pool.fine, listed, count, pool.z + 0.5)
     lot, about = np.empty(count, np.int64), search.capacity
     while True:
         limit, size = np.float32(reach(pool, rotation, search.bound, 0.0)), 0
@@ -262,11 +259,11 @@ def measure_screened(pool: Candidates, rows: Address, count: int) -> None:
 @inner
 def measure_best(pool: Candidates, z: float, limit: float, about: int) -> bool:
     """Measure about that many whose estimates, less z errors, are least and under `limit`. True if others are left."""
-    padded, lowered = (pool.count + LANES - 1) & -LANES, floats(np.float32(z))
+    padded, zs = (pool.count + LANES - 1) & -LANES, floats(np.float32(z))
     store(pool.estimates + 4 * pool.count, floats(np.float32(np.inf)))
     store(pool.errors + 4 * pool.count, floats(np.float32(0)))
     for i in range(0, 4 * padded, STEP):
-        store(pool.keys + i, load_floats(pool.estimates + i) - lowered * load_floats(pool.errors + i))
+        store(pool.keys + i, load_floats(pool.estimates + i) - zs * load_floats(pool.errors + i))
     own = limit_for(pool.keys, padded, about, np.float32(limit))
     rows, chosen, count = pointer(pool.rows, np.int64), pointer(pool.chosen, np.int64), 0
     for i in range(0, padded, LANES):
@@ -292,7 +289,7 @@ def soft_limit(pool: Candidates, k: int) -> float:
         return reach(pool, rotation, search.bound, 0.0)
     distances, errors, error = pointer(search.distances, np.float64), pointer(pool.errors, np.float32), 0.0
     if k < search.count:
-        distances = pointer(pool.block, np.float64)
+        distances = pointer(pool.passing, np.float64)
         for i in range(search.count):  # an insertion sort: this happens only for a k of a few
             j, distance = i, pointer(search.distances, np.float64)[i]
             while j and distances[j - 1] > distance:

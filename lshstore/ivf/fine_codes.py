@@ -18,12 +18,14 @@ from lshstore.common.packed import Array, Packed
 from lshstore.ivf.rotation import FINE_HEADER, Rotated, Rotation, gap
 from lshstore.native.jit import inline, inner, kernel
 from lshstore.native.memory import CACHE_LINE, Pointer, address, keep, read, stream, write
-from lshstore.native.record import Address
+from lshstore.native.record import Address, Record
+from lshstore.native.record_types import at
+from lshstore.native.shorts import pair_products, rounded_pairs, top_nibbles
 from lshstore.native.simd import (
     LANES,
-    Vector,
     floats,
     greatest,
+    greatest_lane,
     ints,
     least,
     load_floats,
@@ -44,9 +46,17 @@ from lshstore.storage.write_set import Reader, WriteSet
 _STEP = 4 * LANES
 _LEVEL = 0.3352  # as in rabitq.py
 _ERROR = 0.11  # the length of what a code leaves out, as a share of the point's, where coordinates look normal
-_ROUNDING = 2e-6  # of float32 sums, as a share of the squared lengths
+_ROUNDING = 2e-5  # of the query to int16s, and of float32 sums, as a share of the squared lengths
+_LARGEST_SHORT = 32_000  # at the most dimensions, a lane's sum of products still fits int32
 _LARGEST_GAP = 3e38  # that float32 holds. A row with a larger estimate, or NaN, passes every screen.
-_AHEAD_BYTES = 2048  # that prefetching runs ahead
+_TOGETHER_BYTES = 16 << 10  # that are prefetched, and then read
+
+
+class FineQuery(Record):
+    shorts: Address  # its coordinates as int16s, in the order in which shifting a code's words brings up their levels
+    unit: float  # of those
+    half_sum: float  # of its coordinates
+    square: float  # of its length
 
 
 @kernel
@@ -91,55 +101,68 @@ def problems(reader: Reader, rotation: Rotation, rows: Array, vectors: Array) ->
 
 
 @inline
-def _four(query: Rotated, word: Vector) -> Vector:
-    """The query's products with the word's top four levels, times 2²⁸."""
-    top, shift = ints(np.int32(-(1 << 28))), ints(np.int32(4))
-    first = to_floats(word & top) * load_floats(query)
-    second = to_floats((word << shift) & top) * load_floats(query + _STEP)
-    third = to_floats((word << (shift + shift)) & top) * load_floats(query + 2 * _STEP)
-    fourth = to_floats((word << (shift + shift + shift)) & top) * load_floats(query + 3 * _STEP)
-    return (first + second) + (third + fourth)
-
-
-@inline
-def _product(query: Rotated, levels: Address, size: int) -> float:
-    sums = floats(np.float32(0))
-    for start in range(0, size, 8 * LANES):
-        word = load_ints(levels + start // 2)
-        sums = sums + _four(query + 4 * start, word)
-        if start + 4 * LANES < size:
-            sums = sums + _four(query + 4 * start + 4 * _STEP, word << ints(np.int32(16)))
-    return float(total(sums)) / (1 << 28)
+def fine_query_bytes(rotation: Rotation) -> int:
+    return 4 * max(0, rotation.fine_bytes - FINE_HEADER) + CACHE_LINE
 
 
 @inner
-def least_gaps(view: View, rotation: Rotation, query: Rotated, rows: Pointer, count: int, z: float) -> Array:
+def start_fine_query(rotation: Rotation, query: Rotated, room: Address) -> FineQuery:
+    """It lives in the `fine_query_bytes` at `room`."""
+    own, size = at(FineQuery, room + (fine_query_bytes(rotation) - CACHE_LINE)), rotation.size
+    if not rotation.fine_bytes:
+        return own
+    sums = widest = zero = floats(np.float32(0))
+    for i in range(0, 4 * size, _STEP):
+        part = load_floats(query + i)
+        sums, widest = sums + part, greatest(greatest(part, zero - part), widest)
+    own.shorts, own.half_sum, own.square = room, total(sums) / 2, gap(query, rotation.zeros, size, False)
+    own.unit = max(greatest_lane(widest), 1e-30) / _LARGEST_SHORT
+    scale = floats(np.float32(1 / own.unit))
+    for start in range(0, size, 8 * LANES):
+        for j in range(start, start + 4 * LANES, LANES):
+            low = load_floats(query + 4 * (j + 4 * LANES)) if j + 4 * LANES < size else zero
+            store(room + 2 * start + 4 * (j - start), rounded_pairs(low * scale, load_floats(query + 4 * j) * scale))
+    return own
+
+
+@inline
+def _product(shorts: Address, levels: Address, size: int) -> float:
+    sums, shift = ints(np.int32(0)), ints(np.int32(4))
+    for start in range(0, size, 8 * LANES):
+        word = load_ints(levels + (start >> 1))
+        for i in range(4):
+            sums = sums + pair_products(top_nibbles(word), load_ints(shorts + 2 * start + _STEP * i))
+            word = word << shift
+    return float(total(to_floats(sums)))
+
+
+@inner
+def least_gaps(view: View, rotation: Rotation, query: FineQuery, rows: Pointer, count: int, z: float) -> Array:
     """Each row's estimated `gap`, less z standard errors. Infinities pad them to whole vectors."""
     size, width, run_rows = rotation.size, rotation.fine_bytes, rotation.fine_run_rows
-    sums = floats(np.float32(0))
-    for at in range(0, 4 * size, _STEP):
-        sums = sums + load_floats(query + at)
-    half_sum, own_square = total(sums) / 2, gap(query, rotation.zeros, size, False)
-    margin = z * 2 * _ERROR / math.sqrt(size)
+    margin, together = z * 2 * _ERROR / math.sqrt(size), _TOGETHER_BYTES // width + 1
     if is_cold(count):
         announce_records(view, FINE_CODES, rows, count, width, run_rows)
     places, gaps = np.empty(count, np.int64), np.empty((count + LANES) & -LANES, np.float32)
     store(address(gaps) + 4 * len(gaps) - _STEP, floats(np.float32(np.inf)))
-    ahead = _AHEAD_BYTES // width + 1
     for i in range(count):
         prefetch_lookup(view, FINE_CODES, run_of(rows[i], run_rows))
-    for i in range(count + ahead):
-        if i < count:
-            places[i] = fixed_record(view, FINE_CODES, rows[i], width, run_rows)[0]
-            for line in range(places[i] & -CACHE_LINE, places[i] + width, CACHE_LINE):
-                stream(line)
-        if i >= ahead:
-            place, lowered = places[i - ahead], -np.inf
+    for i in range(count):
+        places[i] = fixed_record(view, FINE_CODES, rows[i], width, run_rows)[0]
+    for start in range(0, count, together):
+        stop = min(count, start + together)
+        # A line of each in turn, so that the CPU looks up their pages together.
+        for line in range(0, width + CACHE_LINE - 1, CACHE_LINE):
+            for i in range(start, stop):
+                stream(places[i] + min(line, width - 1))
+        for i in range(start, stop):
+            place, lowered = places[i], -np.inf
             square = read(place + 4, np.float32) if place else np.float32(0)
             if square:
-                estimate = -2 * read(place, np.float32) * (_product(query, place + FINE_HEADER, size) + half_sum)
-                estimate += 0.0 if rotation.inner_product else (own_square + square) * (1 - _ROUNDING)
+                product = query.unit * _product(query.shorts, place + FINE_HEADER, size) + query.half_sum
+                estimate = -2 * read(place, np.float32) * product
+                estimate += 0.0 if rotation.inner_product else (query.square + square) * (1 - _ROUNDING)
                 lowered = estimate - margin * math.sqrt(square * (1 if rotation.inner_product else max(estimate, 0)))
-            gaps[i - ahead] = lowered if lowered < _LARGEST_GAP else -np.inf
+            gaps[i] = lowered if lowered < _LARGEST_GAP else -np.inf
     keep(places)
     return gaps

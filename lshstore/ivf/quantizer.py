@@ -5,6 +5,7 @@ import numpy as np
 from lshstore.common.packed import Array, runs_of
 from lshstore.ivf.rabitq import encode
 from lshstore.ivf.rotation import Rotation, aligned, gap
+from lshstore.ivf.rounded import Rounded, round_centroids
 from lshstore.ivf.router import Centroids, Part, cell_of, centroid_of, distance_of, new_router, nth_cell, start
 from lshstore.native.jit import kernel
 from lshstore.native.memory import address, copy, keep
@@ -23,7 +24,7 @@ def _assign(model: Centroids, vectors: Array, choices: int, places: Array) -> No
     size = vectors.shape[1]
     router, memory = new_router(model)
     for i in range(len(vectors)):
-        copy(router.estimator.query, address(vectors) + 4 * size * i, 4 * size)
+        copy(router.estimator.query.whole, address(vectors) + 4 * size * i, 4 * size)
         start(router, False)
         nth_cell(router, choices - 1)
         nearest = 0 if router.listed == 0 else nth_cell(router, 0)
@@ -61,12 +62,15 @@ class Quantizer:
 
     def __init__(self, rotation: Rotation, centroids: Array, regions: Array) -> None:
         """`regions` gives each cell's, or UNUSED."""
-        self.rotation, self.regions, self.centroids = rotation, regions, aligned(*centroids.shape)
-        self.centroids[:] = centroids
+        whole = aligned(len(centroids) + int(regions.max()) + 1, rotation.size)
+        self.rotation, self.regions, self.centroids = rotation, regions, whole[: len(centroids)]
+        self.centroids[:], middles = centroids, whole[len(centroids) :]
         cells = np.argsort(regions, kind="stable")[np.count_nonzero(regions == UNUSED) :]
         self.cells, words = len(cells), rotation.centroid_words
-        middles = aligned(int(regions.max()) + 1, rotation.size)
-        means(self.centroids, regions, middles)
+        sizes = means(self.centroids, regions, middles)
+        middle = middles[sizes > 0].mean(axis=0, dtype=np.float64).astype(np.float32)
+        middles[sizes == 0], small = middle, aligned(len(whole), rotation.size // 4).view(np.int8)
+        rounded = Rounded(whole=whole, bytes=small, middle=middle, step=round_centroids(whole, middle, small))
         entries = np.empty((len(centroids), words + 2), np.uint32)
         encode(self.centroids, middles, regions.clip(0), words, entries)
         entries[:, -1] = np.arange(len(centroids))
@@ -77,9 +81,9 @@ class Quantizer:
         parts["centroid"] = middles.ctypes.data + middles.strides[0] * np.array([region for region, _, _ in runs])
         parts["blocks"] = blocks.ctypes.data + np.cumsum([0, *map(len, pieces[:-1])])
         parts["entries"] = [stop - start for _, start, stop in runs]
-        self.model = Centroids(rotation=rotation, centroids=self.centroids, cells=len(cells), regions=parts)
+        self.model = Centroids(rotation=rotation, centroids=rounded, cells=len(cells), regions=parts)
         self.model.region_count = len(runs)
-        self.model.keep((middles, blocks))
+        self.model.keep(blocks)
 
     def assign(self, vectors: Array, tables: int) -> Array:
         """Each rotated point's cell in each table."""

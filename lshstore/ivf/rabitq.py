@@ -14,10 +14,21 @@ import numpy as np
 
 from lshstore.common.packed import Array
 from lshstore.ivf.rotation import MOST_BITS, Rotated, Rotation, gap
-from lshstore.native.fast_scan import TABLE_BYTES, TOP_LEVEL, entry_sums, look_up, store_tables, transpose
+from lshstore.ivf.rounded import RoundedQuery, bytes_of, gap_error
+from lshstore.native.fast_scan import (
+    TABLE_BYTES,
+    TOP_LEVEL,
+    entry_sums,
+    look_up,
+    store_tables,
+    store_tables_of_shorts,
+    transpose,
+)
 from lshstore.native.jit import inline, inner, kernel
-from lshstore.native.memory import address, float_bits, pointer, read, write
+from lshstore.native.memory import CACHE_LINE, address, bits_float, float_bits, pointer, read, stream, write
 from lshstore.native.record import Address, Record
+from lshstore.native.record_types import at, size_of
+from lshstore.native.shorts import SHORTS, less_bytes
 from lshstore.native.simd import (
     LANES,
     Vector,
@@ -41,16 +52,17 @@ _LEVEL = 0.3352  # the step, in standard deviations, of the best 16-level roundi
 _SHRINK = 0.9885  # by how much that rounding shrinks a product
 _BFLOAT_ERROR = 0.003  # of a², as a share: a is rounded to 8 bits
 
+Terms = tuple[Vector, Vector, Vector, Vector]
+
 
 class Estimator(Record):
     """One query, made ready for the entries around one centroid at a time."""
 
-    query: Rotated
+    query: RoundedQuery
     rotation: Rotation
     words: int
     by_byte: bool
     exact_codes: bool
-    inner_product: bool
     tables: Address  # TABLE_BYTES for each word
     tables_ready: bool  # under inner products and for exact codes, the tables suit every centroid
     levels_per_unit: float  # for a residual of length 1
@@ -59,19 +71,23 @@ class Estimator(Record):
     base: float
     offset: float
     slope: float
-    error: float
+    error: float  # its standard error is base_error + f·error, and a little for the rounding of a
+    base_error: float
 
 
 @inline
 def estimator_bytes(rotation: Rotation) -> int:
-    return TABLE_BYTES * rotation.centroid_words
+    return TABLE_BYTES * rotation.centroid_words + 2 * rotation.size + size_of(RoundedQuery)
 
 
 @inline
 def start_estimator(estimator: Estimator, rotation: Rotation, query: Rotated, room: Address, inner: bool) -> None:
     """Set up a zeroed one for the codes of centroids. It works in the `estimator_bytes` at `room`."""
     kept = min(rotation.size, MOST_BITS) / rotation.size
-    estimator.query, estimator.rotation, estimator.tables, estimator.inner_product = query, rotation, room, inner
+    shorts = room + TABLE_BYTES * rotation.centroid_words
+    own = at(RoundedQuery, shorts + 2 * rotation.size)
+    own.whole, own.size, own.inner_product, own.shorts, own.least_gap = query, rotation.size, inner, shorts, np.inf
+    estimator.query, estimator.rotation, estimator.tables = own, rotation, room
     estimator.words, estimator.by_byte = rotation.centroid_words, True
     estimator.levels_per_unit = math.sqrt(rotation.size) / _LEVEL
     estimator.unit_error = 2 * math.sqrt(kept * (1 / _SHRINK - 2 / math.pi * kept))
@@ -98,38 +114,52 @@ def use_points_codes(estimator: Estimator, point: Address, size: int) -> None:
 
 @inner
 def quantize_query(estimator: Estimator, centroid: Rotated, distance: float) -> None:
-    """Prepare for the entries around a centroid whose `gap` from the query is `distance`."""
+    """Prepare for the entries around a centroid whose `centroid_gap` is `distance`."""
     estimator.base = distance
     if estimator.tables_ready:
         return
     query, words, tables = estimator.query, estimator.words, estimator.tables
-    length = 1.0 if estimator.inner_product else math.sqrt(distance)
-    centroid = estimator.rotation.zeros if estimator.inner_product else centroid
-    per_unit = floats(np.float32(estimator.levels_per_unit / max(length, 1e-22)))
-    middle = floats(np.float32((TOP_LEVEL + 1) / 2))
-    for word in range(words):
-        at = 2 * STEP * word
-        first = (load_floats(query + at) - load_floats(centroid + at)) * per_unit + middle
-        second = (load_floats(query + at + STEP) - load_floats(centroid + at + STEP)) * per_unit + middle
-        store_tables(tables + TABLE_BYTES * word, first, second)
-    level = length / (estimator.levels_per_unit * _SHRINK)
+    length = 1.0 if query.inner_product else math.sqrt(distance)
+    per_unit = estimator.levels_per_unit / max(length, 1e-22)
+    if distance > query.least_gap:
+        scale, own, shorts = int(per_unit * query.step * 2**16 + 0.5), bytes_of(query, centroid), query.shorts
+        for word in range(words):
+            offsets = less_bytes(load_ints(shorts + STEP * word), own + SHORTS * word)
+            store_tables_of_shorts(tables + TABLE_BYTES * word, offsets, scale)
+        level, estimator.base_error = query.step * 2**16 / (scale * _SHRINK), gap_error(query, length)
+    else:
+        whole, centroid = query.whole, estimator.rotation.zeros if query.inner_product else centroid
+        scales, middle = floats(np.float32(per_unit)), floats(np.float32((TOP_LEVEL + 1) / 2))
+        for word in range(words):
+            i = 2 * STEP * word
+            first = (load_floats(whole + i) - load_floats(centroid + i)) * scales + middle
+            second = (load_floats(whole + i + STEP) - load_floats(centroid + i + STEP)) * scales + middle
+            store_tables(tables + TABLE_BYTES * word, first, second)
+        level, estimator.base_error = length / (estimator.levels_per_unit * _SHRINK), 0.0
     estimator.offset, estimator.slope = TOP_LEVEL * 32 * words * level, 2 * level
-    estimator.error, estimator.tables_ready = length * estimator.unit_error, estimator.inner_product
+    estimator.error, estimator.tables_ready = length * estimator.unit_error, query.inner_product
 
 
 @inline
-def _mismatch(estimator: Estimator, block: Block) -> Vector:
-    """For each entry, how far the query's levels are from its code, where a set bit stands for the top level."""
-    tables, sums, odd = estimator.tables, ints(np.int32(0)), ints(np.int32(0))
-    if estimator.by_byte:
-        for at in range(0, STEP * estimator.words, 2 * STEP):
-            pair = look_up(tables + 2 * at, load_ints(block + at))
-            pair = pair + look_up(tables + 2 * at + TABLE_BYTES, load_ints(block + at + STEP))
+def mismatches(tables: Address, words: int, by_byte: bool, block: Block, ahead: Address) -> Vector:
+    """For each entry, how far the query's levels are from its code, where a set bit stands for the top level.
+
+    It prefetches as much from `ahead` as it reads: spread out like this, the loads overlap the arithmetic.
+    """
+    sums = odd = ints(np.int32(0))
+    if by_byte:
+        for i in range(0, STEP * words, 2 * STEP):
+            stream(ahead + i)
+            stream(ahead + i + CACHE_LINE)
+            pair = look_up(tables + 2 * i, load_ints(block + i))
+            pair = pair + look_up(tables + 2 * i + TABLE_BYTES, load_ints(block + i + STEP))
             sums, odd = sums + pair, odd + high_bytes(pair)
     else:
-        for at in range(0, STEP * estimator.words, 2 * STEP):
-            pair = look_up(tables + 2 * at, transpose(load_ints(block + at)))
-            pair = pair + look_up(tables + 2 * at + TABLE_BYTES, transpose(load_ints(block + at + STEP)))
+        for i in range(0, STEP * words, 2 * STEP):
+            stream(ahead + i)
+            stream(ahead + i + CACHE_LINE)
+            pair = look_up(tables + 2 * i, transpose(load_ints(block + i)))
+            pair = pair + look_up(tables + 2 * i + TABLE_BYTES, transpose(load_ints(block + i + STEP)))
             sums, odd = sums + pair, odd + high_bytes(pair)
     return to_floats(entry_sums(sums - (odd << ints(np.int32(8))), odd))
 
@@ -140,22 +170,37 @@ def residual_lengths(block: Block, words: int) -> Vector:
 
 
 @inline
-def estimates(estimator: Estimator, block: Block) -> tuple[Vector, Vector]:
-    """The estimated `gap`s of a block's entries, and their standard errors."""
-    sloped = floats(np.float32(estimator.slope)) * _mismatch(estimator, block)
-    if estimator.exact_codes:
-        return sloped, floats(np.float32(0))
-    a = residual_lengths(block, estimator.words)
-    f = as_floats(load_ints(block + STEP * estimator.words) << ints(np.int32(16)))
-    square = a * a * floats(np.float32(0 if estimator.inner_product else 1))
-    estimate = floats(np.float32(estimator.base)) + square - f * (floats(np.float32(estimator.offset)) - sloped)
-    return estimate, f * floats(np.float32(estimator.error)) + square * floats(np.float32(_BFLOAT_ERROR))
+def terms_for(estimator: Estimator, z: float) -> Terms:
+    """What `lowered` needs. A loop asks once, so that they stay in registers."""
+    squares = 0.0 if estimator.query.inner_product else 1 - z * _BFLOAT_ERROR
+    return (
+        floats(np.float32(estimator.base - z * estimator.base_error)),
+        floats(np.float32(squares)),
+        floats(np.float32(estimator.offset + z * estimator.error)),
+        floats(np.float32(estimator.slope)),
+    )
+
+
+@inline
+def lowered(terms: Terms, mismatch: Vector, block: Block, words: int) -> Vector:
+    """The estimated `gap`s of a block's entries, less z standard errors. Not for exact codes."""
+    base, squares, offset, slope = terms
+    a, f = residual_lengths(block, words), as_floats(load_ints(block + STEP * words) << ints(np.int32(16)))
+    return base + a * a * squares - f * (offset - slope * mismatch)
+
+
+@inline
+def standard_error(estimator: Estimator, block: Block, lane: int) -> float:
+    """Of one entry's estimate. Not for exact codes."""
+    scalars = read(block + STEP * estimator.words + 4 * lane, np.uint32)
+    a = 0.0 if estimator.query.inner_product else float(bits_float(scalars & -65536))
+    return estimator.base_error + float(bits_float(scalars << 16)) * estimator.error + a * a * _BFLOAT_ERROR
 
 
 @inline
 def lower_bounds(estimator: Estimator, block: Block) -> Vector:
     """Bounds on the `gap`s that are certain: the triangle inequality, with room for the rounding of a."""
-    a, inner_product = residual_lengths(block, estimator.words), estimator.inner_product
+    a, inner_product = residual_lengths(block, estimator.words), estimator.query.inner_product
     twice = floats(np.float32(2.02 * (1.0 if inner_product else math.sqrt(estimator.base))))
     return floats(np.float32(estimator.base)) + a * (floats(np.float32(0 if inner_product else 0.98)) * a - twice)
 

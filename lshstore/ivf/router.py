@@ -8,10 +8,20 @@ the cells asked for so far need, but the order depends on nothing except the que
 import numpy as np
 
 from lshstore.common.packed import Array
-from lshstore.ivf.rabitq import STEP, Estimator, estimates, estimator_bytes, quantize_query, start_estimator
-from lshstore.ivf.rotation import Rotated, Rotation, gap
+from lshstore.ivf.rabitq import (
+    STEP,
+    Estimator,
+    estimator_bytes,
+    lowered,
+    mismatches,
+    quantize_query,
+    start_estimator,
+    terms_for,
+)
+from lshstore.ivf.rotation import Rotated, Rotation
+from lshstore.ivf.rounded import Rounded, centroid_gap, prefetch_centroid, round_query
 from lshstore.native.jit import inline, inner
-from lshstore.native.memory import CACHE_LINE, address, pointer, read, stream, trailing_zeros
+from lshstore.native.memory import CACHE_LINE, address, pointer, read, trailing_zeros
 from lshstore.native.record import Address, Record
 from lshstore.native.record_types import at, nth, size_of
 from lshstore.native.simd import LANES, below, floats, load_floats, load_ints, store
@@ -40,7 +50,7 @@ class Centroids(Record):
     """What the router reads of a `Quantizer`."""
 
     rotation: Rotation
-    centroids: Rotated  # one for each cell number
+    centroids: Rounded  # one for each cell number, then the regions'
     cells: int  # those in use
     regions: Part
     region_count: int
@@ -82,12 +92,12 @@ def tagged(distance: float, cell: int) -> int:
 
 @inline
 def centroid_of(model: Centroids, cell: int) -> Rotated:
-    return model.centroids + 4 * model.rotation.size * cell
+    return model.centroids.whole + 4 * model.rotation.size * cell
 
 
 @inner
 def new_router(model: Centroids) -> tuple[Router, Array]:
-    """A router, and the array that it lives in. Write a query to its `estimator.query`, and `start` it."""
+    """A router, and the array that it lives in. Write a query to its `estimator.query.whole`, and `start` it."""
     rotation, padded = model.rotation, (model.cells + LANES * (model.region_count + 1)) & -LANES
     head = size_of(Router) + size_of(Estimator)
     sized = 4 * rotation.size + estimator_bytes(rotation) + 8 * (padded + 3 * model.cells + model.region_count)
@@ -110,10 +120,11 @@ def new_router(model: Centroids) -> tuple[Router, Array]:
 @inner
 def start(router: Router, inner_product: bool) -> None:
     model, estimator, regions = router.model, router.estimator, pointer(router.regions, np.int64)
-    estimator.inner_product, estimator.tables_ready = inner_product, False
+    estimator.query.inner_product, estimator.tables_ready = inner_product, False
+    round_query(estimator.query, model.centroids)
     router.regions_done = router.estimated = router.queued = router.measured = router.listed = 0
     for i in range(model.region_count):
-        regions[i] = tagged(gap(estimator.query, nth(model.regions, i).centroid, model.rotation.size, inner_product), i)
+        regions[i] = tagged(centroid_gap(estimator.query, nth(model.regions, i).centroid), i)
     sort_roughly(regions, model.region_count)
 
 
@@ -123,11 +134,11 @@ def _estimate_region(router: Router) -> None:
     estimator, found = router.estimator, pointer(router.regions, np.int64)[router.regions_done]
     region, first = nth(router.model.regions, cell_of(found)), router.estimated
     quantize_query(estimator, region.centroid, distance_of(found))
-    block, stride, keys, numbers = region.blocks, STEP * (estimator.words + 2), router.keys, router.numbers
+    tables, words, terms = estimator.tables, estimator.words, terms_for(estimator, 1.0)
+    block, stride, keys, numbers = region.blocks, STEP * (words + 2), router.keys, router.numbers
     for i in range(first, first + region.entries, LANES):
-        estimate, error = estimates(estimator, block)
+        store(keys + 4 * i, lowered(terms, mismatches(tables, words, True, block, block + 4 * stride), block, words))
         block += stride
-        store(keys + 4 * i, estimate - error)
         store(numbers + 4 * i, load_ints(block + -STEP))
     store(keys + 4 * (first + region.entries), floats(np.float32(np.inf)))
     router.estimated = (first + region.entries + LANES - 1) & -LANES
@@ -154,18 +165,12 @@ def _queue_more(router: Router) -> None:
     sort_roughly(pointer(router.queue + 8 * first, np.int64), count - first)
     router.queued = count
     for i in range(first, min(count, first + _ahead(model))):
-        prefetch_centroid(model.rotation, centroid_of(model, cell_of(queue[i])))
+        prefetch_centroid(router.estimator.query, centroid_of(model, cell_of(queue[i])))
 
 
 @inline
 def _ahead(model: Centroids) -> int:
-    return 768 // model.rotation.size + 1  # 3 KB, as for points
-
-
-@inline
-def prefetch_centroid(rotation: Rotation, centroid: Rotated) -> None:
-    for line in range(0, 4 * rotation.size, CACHE_LINE):
-        stream(centroid + line)
+    return 2048 // model.rotation.size + 1
 
 
 @inline
@@ -176,7 +181,7 @@ def _is_vague(router: Router) -> bool:
     of such an estimate, which is lowered by its error, falls far below 0.
     """
     key = distance_of(pointer(router.queue, np.int64)[router.measured - 1])
-    return key < -_VAGUE * distance_of(pointer(router.heap, np.int64)[0]) and not router.estimator.inner_product
+    return key < -_VAGUE * distance_of(pointer(router.heap, np.int64)[0]) and not router.estimator.query.inner_product
 
 
 @inner
@@ -190,9 +195,9 @@ def _list_next(router: Router) -> bool:
             if router.measured == router.queued:  # the rest have no finite estimate
                 break
         if router.measured + ahead < router.queued:
-            prefetch_centroid(model.rotation, centroid_of(model, cell_of(queue[router.measured + ahead])))
+            prefetch_centroid(estimator.query, centroid_of(model, cell_of(queue[router.measured + ahead])))
         cell = cell_of(queue[router.measured])
-        distance = gap(estimator.query, centroid_of(model, cell), model.rotation.size, estimator.inner_product)
+        distance = centroid_gap(estimator.query, centroid_of(model, cell))
         push(heap, router.measured - router.listed, tagged(distance, cell))
         router.measured += 1
     if router.measured == router.listed:
@@ -209,4 +214,14 @@ def nth_cell(router: Router, number: int) -> int:
         if not _list_next(router):
             return NO_CELL
     found: int = pointer(router.order, np.int64)[number]
+    return found
+
+
+@inline
+def guess_cell(router: Router, number: int) -> int:
+    """What `nth_cell` will probably be, without any work; or NO_CELL."""
+    place = number - router.listed
+    if place >= router.measured - router.listed:
+        return NO_CELL
+    found: int = pointer(router.order, np.int64)[number] if place < 0 else pointer(router.heap, np.int64)[place]
     return found

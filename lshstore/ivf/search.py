@@ -9,7 +9,6 @@ from lshstore.ivf import router as routing
 from lshstore.ivf.candidates import (
     Candidates,
     Query,
-    expect,
     is_full,
     larger_seen,
     make_room,
@@ -20,20 +19,31 @@ from lshstore.ivf.candidates import (
     new_candidates,
     rerank,
     scan,
-    start_fetching,
 )
+from lshstore.ivf.prefetcher import expect, fetch_some
 from lshstore.ivf.rabitq import quantize_query
-from lshstore.ivf.router import NO_CELL, Centroids, Router, cell_of, centroid_of, distance_of, new_router, nth_cell
+from lshstore.ivf.rounded import round_query
+from lshstore.ivf.router import (
+    NO_CELL,
+    Centroids,
+    Router,
+    cell_of,
+    centroid_of,
+    distance_of,
+    guess_cell,
+    new_router,
+    nth_cell,
+)
 from lshstore.ivf.stopping import WATCHED, Probed, count_cell, score
 from lshstore.native.boxing import as_bytes
 from lshstore.native.jit import inline, inner
 from lshstore.native.memory import address, copy, keep
 from lshstore.native.record import Record
 from lshstore.native.record_types import local
-from lshstore.storage.btree.lookup import lookup, reading
+from lshstore.storage.btree.lookup import lookup, prefetch_lookup, prefetch_value, reading
 from lshstore.storage.btree.paging import WHOLE, announce_values, is_cold
 from lshstore.storage.btree.view import View
-from lshstore.storage.layout import CELL_ENTRIES, PART_BITS, TABLES
+from lshstore.storage.layout import CELL_ENTRIES, CELL_HEADER, PART_BITS, TABLES
 from lshstore.storage.tables.cells import cell_part, cell_size, later_parts
 
 _FIRST_ANNOUNCED = 12  # cells that the disk is asked for at once. Each later lot is half of those before it.
@@ -68,11 +78,21 @@ def _announce_cells(view: View, router: Router, first: int) -> int:
     return stop
 
 
-@inline
-def _expect_cell(pool: Candidates, found: int) -> None:
-    for table in range(pool.estimator.rotation.tables if found != NO_CELL else 0):
-        head, size = lookup(pool.search.snapshot, TABLES + table, cell_of(found))
-        expect(pool, head, size)
+@inner
+def _expect_cell(pool: Candidates, router: Router, number: int) -> int:
+    """`nth_cell`. Reading a cell waits for its address, its page and its entries: so each is fetched a turn earlier."""
+    found, view, tables = nth_cell(router, number), pool.search.snapshot, pool.estimator.rotation.tables
+    second, third = guess_cell(router, number + 1), guess_cell(router, number + 2)
+    for db in range(TABLES, TABLES + tables):
+        prefetch_value(view, db, cell_of(found))
+        prefetch_value(view, db, cell_of(second))
+        prefetch_lookup(view, db, cell_of(third))
+        prefetch_lookup(view, db, cell_of(guess_cell(router, number + 3)))
+    for db in range(TABLES, TABLES + tables if found != NO_CELL else 0):
+        head, size = lookup(view, db, cell_of(found))
+        expect(pool.prefetcher, head + CELL_HEADER, size - CELL_HEADER)
+    fetch_some(pool.prefetcher)
+    return found
 
 
 @inner
@@ -105,14 +125,11 @@ def _probe(pool: Candidates, router: Router, plan: Plan) -> bool:
     """False if it gave up, as it does if a filter's points are few or lie away from the query."""
     search, rotation, view = pool.search, router.model.rotation, pool.search.snapshot
     probed, seen, next_review, announced = local(Probed), larger_seen(pool, 0), 1, _announce_cells(view, router, 0)
-    found = nth_cell(router, 0)
-    _expect_cell(pool, found)
-    start_fetching(pool)
+    found = _expect_cell(pool, router, 0)
     while found != NO_CELL:
         if probed.cells + 1 == announced:
             announced = _announce_cells(view, router, announced)
-        cell, following = cell_of(found), nth_cell(router, probed.cells + 1)
-        _expect_cell(pool, following)
+        cell, following = cell_of(found), _expect_cell(pool, router, probed.cells + 1)
         quantize_query(pool.estimator, centroid_of(router.model, cell), distance_of(found))
         for table in range(rotation.tables):
             head, size = lookup(view, TABLES + table, cell)
@@ -149,8 +166,9 @@ def _search(view: View, plan: Plan, query: Query) -> bytes:
     rotation, watched = plan.model.rotation, max(plan.k, WATCHED)
     search, memory = begin(view, rotation.space, (query.point, query.size), watched, np.inf, plan.allowed)
     router, routes = new_router(plan.model)
-    pool, pooled = new_candidates(search, rotation, query, router.estimator.query, plan.z)
+    pool, pooled = new_candidates(search, rotation, query, router.estimator.query.whole, plan.z)
     routing.start(router, rotation.inner_product)
+    round_query(pool.estimator.query, plan.model.centroids)
     finished = _probe(pool, router, plan)
     keep((routes, pooled))
     measure_pending(search)

@@ -70,7 +70,7 @@ def _recalls(view: View, model: Centroids, vectors: Array, distances: Array, pla
     rotation, recalls = model.rotation, np.ones((len(vectors), len(KS), len(THRESHOLDS)), np.float32)
     (routes, memory), probed = new_router(model), local(Probed)
     for q in range(len(vectors)):
-        rotate_query(rotation, address(vectors) + q * vectors.shape[1], routes.estimator.query)
+        rotate_query(rotation, address(vectors) + q * vectors.shape[1], routes.estimator.query.whole)
         router.start(routes, rotation.inner_product)
         met, passed, standing = np.zeros(_NEIGHBOURS, np.int64), np.zeros(len(KS), np.int64), np.zeros((len(KS), 3))
         probed.cells, probed.gaps, probed.widths = 0, 0.0, 0.0

@@ -11,6 +11,7 @@ from llvmlite import ir
 from numba import types
 
 from lshstore.native.memory import I8, I16, I32, I64, call_llvm, intrinsic, load_at
+from lshstore.native.shorts import widened
 from lshstore.native.simd import FLOATS, INTS, LANES, constant, shuffle
 
 TOP_LEVEL = 15  # so that the mismatches of four tables add up within a byte
@@ -95,36 +96,52 @@ def entry_sums(_: Any, even: Any, odd: Any) -> Any:
     return INTS(INTS, INTS), generate
 
 
+def _picked(builder: Any, vector: Any, places: list[int]) -> Any:
+    return shuffle(builder, vector, places + [16 + place for place in places])
+
+
+def _store_tables(builder: Any, tables: Any, whole: Any) -> None:
+    """No shuffle here crosses from one 16 bytes of a vector to the next, since those that do are slow with AVX2."""
+    for comparison, edge in (">", 0), ("<", 255):
+        edges = constant(whole.type.element, [edge] * 32)
+        whole = builder.select(builder.icmp_signed(comparison, whole, edges), whole, edges)
+    levels, top = builder.trunc(whole, ir.VectorType(I8, 32)), constant(I8, [TOP_LEVEL] * 32)
+    levels = builder.select(builder.icmp_unsigned("<", levels, top), levels, top)
+    for byte in range(2):  # each half of `levels` is for two bytes of the code
+        # The mismatches of each pair of the byte's bits, for the pair's four values.
+        flips = [constant(I8, [TOP_LEVEL * (i >> bit & 1) for i in range(32)]) for bit in range(2)]
+        singles = [_picked(builder, levels, [8 * byte + i // 4 * 2 + bit for i in range(16)]) for bit in range(2)]
+        pairs = builder.add(*map(builder.xor, singles, flips))
+        for half in range(2):
+            low = _picked(builder, pairs, [8 * half + i % 4 for i in range(16)])
+            both = builder.add(low, _picked(builder, pairs, [8 * half + 4 + i // 4 for i in range(16)]))
+            for side in range(2):
+                table = shuffle(builder, both, range(16 * side, 16 * side + 16))
+                place = builder.add(tables, I64(64 * half + 32 * side + 16 * byte))
+                builder.store(table, builder.inttoptr(place, table.type.as_pointer()), align=1)
+
+
 @intrinsic
 def store_tables(_: Any, tables: Any, first: Any, second: Any) -> Any:
-    """Make one word's tables from 32 numbers, which fit int32. Rounded down and clipped, they are the levels.
-
-    No shuffle here crosses from one 16 bytes of a vector to the next, since those that do are slow with AVX2.
-    """
-
-    def picked(builder: Any, vector: Any, places: list[int]) -> Any:
-        return shuffle(builder, vector, places + [16 + place for place in places])
+    """Make one word's tables from 32 numbers, which fit int32. Rounded down and clipped, they are the levels."""
 
     def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
-        numbers = _joined(builder, list(args[1:]))
-        whole = builder.fptosi(numbers, ir.VectorType(I32, 32))
-        for comparison, edge in (">", 0), ("<", 255):
-            edges = constant(I32, [edge] * 32)
-            whole = builder.select(builder.icmp_signed(comparison, whole, edges), whole, edges)
-        levels, top = builder.trunc(whole, ir.VectorType(I8, 32)), constant(I8, [TOP_LEVEL] * 32)
-        levels = builder.select(builder.icmp_unsigned("<", levels, top), levels, top)
-        for byte in range(2):  # each half of `levels` is for two bytes of the code
-            # The mismatches of each pair of the byte's bits, for the pair's four values.
-            flips = [constant(I8, [TOP_LEVEL * (i >> bit & 1) for i in range(32)]) for bit in range(2)]
-            singles = [picked(builder, levels, [8 * byte + i // 4 * 2 + bit for i in range(16)]) for bit in range(2)]
-            pairs = builder.add(*map(builder.xor, singles, flips))
-            for half in range(2):
-                low = picked(builder, pairs, [8 * half + i % 4 for i in range(16)])
-                both = builder.add(low, picked(builder, pairs, [8 * half + 4 + i // 4 for i in range(16)]))
-                for side in range(2):
-                    table = shuffle(builder, both, range(16 * side, 16 * side + 16))
-                    place = builder.add(args[0], I64(64 * half + 32 * side + 16 * byte))
-                    builder.store(table, builder.inttoptr(place, table.type.as_pointer()), align=1)
+        _store_tables(builder, args[0], builder.fptosi(_joined(builder, list(args[1:])), ir.VectorType(I32, 32)))
         return context.get_dummy_value()
 
     return types.none(types.int64, FLOATS, FLOATS), generate
+
+
+@intrinsic
+def store_tables_of_shorts(_: Any, tables: Any, shorts: Any, scale: Any) -> Any:
+    """`store_tables` for 32 int16s, times `scale` ÷ 2¹⁶, plus the middle level. `scale` fits int16."""
+
+    def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        kind = ir.VectorType(I16, 32)
+        scales = shuffle(builder, builder.insert_element(kind(None), builder.trunc(args[2], I16), I32(0)), [0] * 32)
+        products = builder.mul(widened(builder, args[1]), widened(builder, scales))
+        scaled = builder.trunc(builder.lshr(products, constant(I32, [16] * 32)), kind)
+        _store_tables(builder, args[0], builder.add(scaled, constant(I16, [(TOP_LEVEL + 1) // 2] * 32)))
+        return context.get_dummy_value()
+
+    return types.none(types.int64, INTS, types.int64), generate

@@ -7,7 +7,8 @@ from lshstore.common.settings import checked
 from lshstore.ivf import rabitq
 from lshstore.ivf.kmeans import k_means, regroup
 from lshstore.ivf.quantizer import Quantizer
-from lshstore.ivf.rotation import Rotation, fit, gap
+from lshstore.ivf.rotation import Rotation, fit
+from lshstore.ivf.rounded import Rounded, centroid_gap, round_query
 from lshstore.metrics.lp import Euclidean
 from lshstore.native.jit import kernel
 from lshstore.native.memory import address, keep
@@ -25,21 +26,41 @@ def rotated(points, rng, format=2):
 
 
 @kernel
-def scanned(rotation, query, centroid, blocks):
-    """The estimates, their standard errors, and the certain bounds."""
+def scanned(rotation, query, centroids, blocks, rounding):
+    """The estimates around the first centroid, their standard errors, and the certain bounds; and if bytes served."""
     estimator, room = local(rabitq.Estimator), np.empty(rabitq.estimator_bytes(rotation), np.uint8)
     rabitq.start_estimator(estimator, rotation, address(query), address(room), False)
     rabitq.use_points_codes(estimator, 0, 0)
-    distance = np.float64(gap(address(query), address(centroid), len(query), False))
-    rabitq.quantize_query(estimator, address(centroid), distance)
-    out = np.empty((3, len(blocks), 16), np.float32)
+    if rounding:
+        round_query(estimator.query, centroids)
+    distance = centroid_gap(estimator.query, centroids.whole)
+    rabitq.quantize_query(estimator, centroids.whole, distance)
+    out = np.empty((4, len(blocks), 16), np.float32)
     for i in range(len(blocks)):
-        estimates, errors = rabitq.estimates(estimator, address(blocks[i]))
-        store(address(out[0, i]), estimates)
-        store(address(out[1, i]), errors)
-        store(address(out[2, i]), rabitq.lower_bounds(estimator, address(blocks[i])))
+        block, words = address(blocks[i]), rotation.words
+        mismatch = rabitq.mismatches(estimator.tables, words, rotation.by_byte, block, block)
+        store(address(out[0, i]), rabitq.lowered(rabitq.terms_for(estimator, 0.0), mismatch, block, words))
+        store(address(out[3, i]), rabitq.lowered(rabitq.terms_for(estimator, 2.0), mismatch, block, words))
+        store(address(out[2, i]), rabitq.lower_bounds(estimator, block))
+        for lane in range(16):
+            out[1, i, lane] = rabitq.standard_error(estimator, block, lane)
+    served = distance > estimator.query.least_gap
     keep(room)
-    return out
+    return out, served
+
+
+def scan(rotation, query, centroids, vectors, rounding):
+    """What `scanned` gives for vectors around the first centroid, and their distances from it."""
+    entries, quantizer = (
+        np.zeros((len(vectors), rotation.entry_words), np.uint32),
+        Quantizer(rotation, centroids, np.zeros(len(centroids), np.int64)),
+    )
+    lengths = rabitq.encode(vectors, centroids, np.zeros(len(vectors), np.int64), rotation.words, entries)
+    blocks = in_blocks(entries, rotation.cells.code_words).reshape(len(vectors) // 16, -1)
+    out, served = scanned(rotation, query, Rounded.from_address(quantizer.model.centroids), blocks, rounding)
+    estimates, errors, bounds, lowered = out.reshape(4, -1)
+    np.testing.assert_allclose(lowered, estimates - 2 * errors, atol=1e-5 * estimates.max())
+    return estimates, errors, bounds, lengths, served
 
 
 @pytest.mark.parametrize("dim", [1, 64, 100, 384, 1500])
@@ -73,15 +94,30 @@ def test_an_entry_holds_the_residuals_signs_and_its_two_scalars(rng):
 def test_estimates_have_the_stated_error_and_bounds_are_certain(rng, dim, format):
     rotation, vectors, _ = rotated(rng.normal(size=(802, dim)), rng, format)
     query, centroid, vectors = vectors[0], 0 * vectors[1:2], vectors[2:]
-    entries = np.zeros((800, rotation.entry_words), np.uint32)
-    lengths = rabitq.encode(vectors, centroid, np.zeros(800, np.int64), rotation.words, entries)
-    blocks = in_blocks(entries, rotation.cells.code_words).reshape(50, -1)
-    estimates, errors, bounds = scanned(rotation, query, centroid, blocks).reshape(3, -1)
+    estimates, errors, bounds, lengths, _ = scan(rotation, query, centroid, vectors, False)
     true = ((vectors - query) ** 2).sum(axis=1)
     scores = (estimates - true) / errors
     assert abs(scores.mean()) < 0.15 and 0.85 < scores.std() < 1.1
     assert (bounds <= true).all()
     assert (bounds >= (lengths - np.linalg.norm(query)) ** 2 - 0.05 * lengths * np.linalg.norm(query)).all()
+
+
+@pytest.mark.parametrize("dim", [64, 192, 2048])
+@pytest.mark.parametrize(
+    ("spread", "away", "rounded"),
+    [(1, 1, True), (0.3, 0.3, True), (0.001, 1, True), (1, 10, True), (0.01, 0.01, False), (1, 1e4, False)],
+)
+def test_rounded_centroids_keep_the_stated_error_or_give_way_to_whole_ones(rng, dim, spread, away, rounded):
+    rotation, all_centroids, _ = rotated(rng.normal(size=(40, dim)), rng)
+    scores, usual = [], all_centroids.std()
+    for first in range(40):
+        centroids = np.roll(all_centroids, first, axis=0)
+        query = np.float32(centroids[0] + away * usual * rng.normal(size=dim))
+        vectors = np.float32(centroids[0] + spread * usual * rng.normal(size=(64, dim)))
+        estimates, errors, _, _, served = scan(rotation, query, centroids, vectors, True)
+        assert served == rounded
+        scores.append((estimates - ((vectors.astype(float) - query) ** 2).sum(axis=1)) / errors)
+    assert abs(np.mean(scores)) < 0.4 and 0.6 < np.std(scores) < 1.25
 
 
 def test_routing_finds_the_nearest_centroid_and_another_for_the_second_table(rng):

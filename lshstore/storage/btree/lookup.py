@@ -229,6 +229,14 @@ def prefetch_lookup(view: View, db: int, number: int) -> None:
     prefetch(_cache_entry(view, db, number))
 
 
+@inline
+def prefetch_value(view: View, db: int, number: int) -> None:
+    """Start loading a value's first bytes, if its address is cached. Translating that address is half of the wait."""
+    cached = _cache_entry(view, db, number)
+    if cached:
+        prefetch(view.base + 2 * shift_right(pointer(cached, np.int64)[0], _SIZE_BITS))
+
+
 @kernel
 def inherit(view: View, older: View, databases: int, changed: Array) -> None:
     """Fill the cache from the last commit's, but for the `changed` (database, number).
