@@ -49,7 +49,7 @@ _ERROR = 0.11  # the length of what a code leaves out, as a share of the point's
 _ROUNDING = 2e-5  # of the query to int16s, and of float32 sums, as a share of the squared lengths
 _LARGEST_SHORT = 32_000  # at the most dimensions, a lane's sum of products still fits int32
 _LARGEST_GAP = 3e38  # that float32 holds. A row with a larger estimate, or NaN, passes every screen.
-_TOGETHER_BYTES = 16 << 10  # that are prefetched, and then read
+_AHEAD_BYTES = 4 << 10  # that are prefetched before they are read
 
 
 class FineQuery(Record):
@@ -140,7 +140,7 @@ def _product(shorts: Address, levels: Address, size: int) -> float:
 def least_gaps(view: View, rotation: Rotation, query: FineQuery, rows: Pointer, count: int, z: float) -> Array:
     """Each row's estimated `gap`, less z standard errors. Infinities pad them to whole vectors."""
     size, width, run_rows = rotation.size, rotation.fine_bytes, rotation.fine_run_rows
-    margin, together = z * 2 * _ERROR / math.sqrt(size), _TOGETHER_BYTES // width + 1
+    margin, ahead = z * 2 * _ERROR / math.sqrt(size), _AHEAD_BYTES // width + 1
     if is_cold(count):
         announce_records(view, FINE_CODES, rows, count, width, run_rows)
     places, gaps = np.empty(count, np.int64), np.empty((count + LANES) & -LANES, np.float32)
@@ -149,20 +149,21 @@ def least_gaps(view: View, rotation: Rotation, query: FineQuery, rows: Pointer, 
         prefetch_lookup(view, FINE_CODES, run_of(rows[i], run_rows))
     for i in range(count):
         places[i] = fixed_record(view, FINE_CODES, rows[i], width, run_rows)[0]
-    for start in range(0, count, together):
-        stop = min(count, start + together)
-        # A line of each in turn, so that the CPU looks up their pages together.
-        for line in range(0, width + CACHE_LINE - 1, CACHE_LINE):
-            for i in range(start, stop):
-                stream(places[i] + min(line, width - 1))
-        for i in range(start, stop):
-            place, lowered = places[i], -np.inf
-            square = read(place + 4, np.float32) if place else np.float32(0)
-            if square:
-                product = query.unit * _product(query.shorts, place + FINE_HEADER, size) + query.half_sum
-                estimate = -2 * read(place, np.float32) * product
-                estimate += 0.0 if rotation.inner_product else (query.square + square) * (1 - _ROUNDING)
-                lowered = estimate - margin * math.sqrt(square * (1 if rotation.inner_product else max(estimate, 0)))
-            gaps[i] = lowered if lowered < _LARGEST_GAP else -np.inf
+    # The first records are fetched a line of each in turn, so that the CPU looks up their pages together.
+    for line in range(0, width + CACHE_LINE - 1, CACHE_LINE):
+        for i in range(min(count, ahead)):
+            stream(places[i] + min(line, width - 1))
+    for i in range(count):
+        if i + ahead < count:
+            for line in range(places[i + ahead] & -CACHE_LINE, places[i + ahead] + width, CACHE_LINE):
+                stream(line)
+        place, lowered = places[i], -np.inf
+        square = read(place + 4, np.float32) if place else np.float32(0)
+        if square:
+            product = query.unit * _product(query.shorts, place + FINE_HEADER, size) + query.half_sum
+            estimate = -2 * read(place, np.float32) * product
+            estimate += 0.0 if rotation.inner_product else (query.square + square) * (1 - _ROUNDING)
+            lowered = estimate - margin * math.sqrt(square * (1 if rotation.inner_product else max(estimate, 0)))
+        gaps[i] = lowered if lowered < _LARGEST_GAP else -np.inf
     keep(places)
     return gaps
