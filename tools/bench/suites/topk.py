@@ -37,8 +37,13 @@ class Findings:
     races: list[list[str]] = field(default_factory=list)
 
     def write(self, report: Report) -> None:
-        longest = sorted(self.columns.values(), key=len, reverse=True)
-        measures = dict.fromkeys(measure for column in longest for measure in column)
+        measures: list[str] = []
+        for column in self.columns.values():
+            place = 0
+            for measure in column:  # a row that only some sets have goes after the row that it follows there
+                if measure not in measures:
+                    measures.insert(place, measure)
+                place = measures.index(measure) + 1
         rows = [[measure, *(column.get(measure, "") for column in self.columns.values())] for measure in measures]
         report.table(["", *(f"`{name}`" for name in self.columns)], rows)
         report.table(["other searches", "recall", "queries a second", "× the fastest peer"], self.races)
