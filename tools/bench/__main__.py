@@ -21,7 +21,7 @@ from tools.bench.vectors import METRICS
 
 SUITES = {found.name: import_module(f"{suites.__name__}.{found.name}") for found in iter_modules(suites.__path__)}
 DOCS = Path(__file__).parents[2] / "docs"
-TAKE_SETS = ("topk", "recall", "writes", "filters")
+TAKE_SETS = ("topk", "recall", "writes", "filters", "cpus")
 
 
 def positive(text: str) -> int:
