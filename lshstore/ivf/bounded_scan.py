@@ -34,6 +34,7 @@ from lshstore.ivf.router import Centroids, Part, cell_of, centroid_of, distance_
 from lshstore.native.jit import inner
 from lshstore.native.memory import address, keep, read
 from lshstore.native.record_types import at, local, nth, size_of
+from lshstore.native.scratch import Scratch
 from lshstore.storage.btree.lookup import damage, lookup, reading
 from lshstore.storage.btree.paging import WHOLE, Request, add, announce_values, is_cold, send
 from lshstore.storage.btree.view import View
@@ -143,10 +144,10 @@ def _visit(pool: Candidates, parts: Part, order: Array) -> bool:
 
 
 @inner
-def bounded_scan(search: Search, model: Centroids, query: Query, parts: Array, z: float) -> None:
+def bounded_scan(search: Search, model: Centroids, query: Query, parts: Array, z: float, scratch: Scratch) -> None:
     """Fill a search from the `cell_parts`."""
     rotated = np.empty(model.rotation.size, np.float32)
-    pool, memory = new_candidates(search, model.rotation, query, address(rotated), z)
+    pool, memory = new_candidates(search, model.rotation, query, address(rotated), z, scratch)
     if z != CERTAIN:
         round_query(pool.estimator.query, model.centroids)
     first = at(Part, address(parts))
@@ -169,24 +170,25 @@ def search_parts(
     goal: tuple[int, float, float],
     allowed: RowBitmap,
     parts: Array,
+    scratch: Scratch,
 ) -> bytes:
     """`goal` is (k, radius, z)."""
     query = local(Query)
     query.point, query.size, query.vector = address(point), len(point), address(vector)
     search, memory = begin(view, model.rotation.space, (query.point, query.size), goal[0], goal[1], allowed)
-    bounded_scan(search, model, query, parts, goal[2])
+    bounded_scan(search, model, query, parts, goal[2], scratch)
     return report(search, memory)
 
 
 @reading
 def search_listed(
-    view: View, rotation: Rotation, point: bytes, vector: bytes, goal: tuple[int, float], rows: Array
+    view: View, rotation: Rotation, point: bytes, vector: bytes, goal: tuple[int, float], rows: Array, scratch: Scratch
 ) -> bytes:
     """The nearest of these rows, with no use of the cells. `goal` is (k, z)."""
     query, rotated, listed = local(Query), np.empty(rotation.size, np.float32), rows.copy()
     query.point, query.size, query.vector = address(point), len(point), address(vector)
     search, memory = begin(view, rotation.space, (query.point, query.size), goal[0], np.inf, local(RowBitmap))
-    pool, pooled = new_candidates(search, rotation, query, address(rotated), goal[1])
+    pool, pooled = new_candidates(search, rotation, query, address(rotated), goal[1], scratch)
     search.candidates = len(rows)
     measure_screened(pool, address(listed), len(listed))
     keep((rotated, pooled, listed))

@@ -31,6 +31,7 @@ from lshstore.native.memory import CACHE_LINE, address, keep, plus, pointer, rea
 from lshstore.native.record import Address, Record
 from lshstore.native.record_types import at, size_of
 from lshstore.native.rough_math import exp, log
+from lshstore.native.scratch import Scratch, borrow
 from lshstore.native.simd import LANES, below, floats, load_floats, store
 from lshstore.native.sorting import limit_for
 from lshstore.storage.layout import CELL_ENTRIES
@@ -54,6 +55,7 @@ class Candidates(Record):
     estimator: Estimator
     fine: FineQuery
     prefetcher: Prefetcher
+    scratch: Scratch
     z: float
     length: float  # what the query was divided by
     extent: float  # its length after that, or more: rounding errors grow with it
@@ -78,21 +80,19 @@ class Candidates(Record):
 
 @inner
 def new_candidates(
-    search: Search, rotation: Rotation, query: Query, rotated: Rotated, z: float
+    search: Search, rotation: Rotation, query: Query, rotated: Rotated, z: float, scratch: Scratch
 ) -> tuple[Candidates, Array]:
-    """Rotate the query to `rotated`, and start an empty pool. Also returns the array that the pool lives in."""
+    """Rotate the query to `rotated`, and start an empty pool. Also returns the array to keep with it."""
     head = size_of(Candidates) + size_of(Estimator) + size_of(Prefetcher)
     room = 4 * CELL_ENTRIES + 2 * LANES * min(search.capacity, 4096)
     passing = _PASSING * (CELL_ENTRIES // LANES)
     fixed = fine_query_bytes(rotation) + estimator_bytes(rotation) + passing + RING_BYTES
-    memory = np.empty((head + fixed + 28 * (room + LANES) + CACHE_LINE) // 8, np.int64)
-    for i in range(head // 8):
-        memory[i] = 0
-    pool, fine = at(Candidates, address(memory)), (address(memory) + head + CACHE_LINE - 1) & -CACHE_LINE
-    pool.search, pool.estimator, pool.z = search, at(Estimator, address(memory) + size_of(Candidates)), z
+    first, memory = borrow(scratch, head + fixed + 28 * (room + LANES) + CACHE_LINE, head)
+    pool, fine = at(Candidates, first), (first + head + CACHE_LINE - 1) & -CACHE_LINE
+    pool.search, pool.estimator, pool.z, pool.scratch = search, at(Estimator, first + size_of(Candidates)), z, scratch
     tables = fine + fine_query_bytes(rotation)
     pool.room, pool.passing = room, tables + estimator_bytes(rotation)
-    pool.prefetcher = at(Prefetcher, address(memory) + head - size_of(Prefetcher))
+    pool.prefetcher = at(Prefetcher, first + head - size_of(Prefetcher))
     pool.prefetcher.ring, pool.prefetcher.stride = pool.passing + passing, STEP * rotation.entry_words
     pool.estimates = fine + fixed
     pool.errors = pool.estimates + 4 * (room + LANES)
@@ -140,12 +140,12 @@ def larger_seen(pool: Candidates, entries: int) -> Array:
     old, old_slots, slots = pointer(pool.seen, np.int64), pool.seen_slots, max(_FIRST_SLOTS, 4 * pool.seen_slots)
     while slots < 2 * (pool.seen_count + entries):
         slots *= 2
-    table = np.zeros(slots, np.int64)
-    pool.seen, pool.seen_slots = address(table), slots
+    pool.seen, memory = borrow(pool.scratch, 8 * slots, 8 * slots)
+    pool.seen_slots, table = slots, pointer(pool.seen, np.int64)
     for i in range(old_slots):
         if old[i]:
             table[_slot_of(pool, (old[i] >> _FLAG_BITS) - 1)] = old[i]
-    return table
+    return memory
 
 
 @inner

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Iterator
-from functools import partial
 from typing import TypeVar
 
 import numpy as np
@@ -21,6 +20,7 @@ from lshstore.ivf.quantizer import Quantizer
 from lshstore.ivf.rotation import Rotation
 from lshstore.ivf.search import Plan, search_cells, search_cells_many
 from lshstore.metrics.base import Metric
+from lshstore.native.scratch import thread_scratch
 from lshstore.results import Hits
 from lshstore.storage import layout
 from lshstore.storage.records import point_store
@@ -167,7 +167,11 @@ class IvfIndex(FlatIndex):
         quantizer, vector, view = self.quantizer(reader), self.metric.vector(query), reader.view()
         if (kept := reader.memo.get("cell parts", (None,)))[0] is not quantizer:
             kept = reader.memo["cell parts"] = quantizer, cell_parts(view, quantizer.model)
-        scan = partial(search_parts, view, quantizer.model, query, vector, (k, float(radius), z), allowed)
+
+        def scan(parts: Array) -> bytes:
+            goal = k, float(radius), z
+            return search_parts(view, quantizer.model, query, vector, goal, allowed, parts, thread_scratch())
+
         if not allowed.bits or z == CERTAIN:
             return Hits(scan(kept[1]))
         # A filter that wastes a long scan, and then comes again, gets a copy of its own entries.
@@ -192,9 +196,15 @@ class IvfIndex(FlatIndex):
         last = reader.memo.get("last plan")
         if last is None or last[0] != k or last[1] != recall:
             last = reader.memo["last plan"] = k, recall, self._plan(reader, k, recall, k, ALL_ROWS)
-        if last[2] is not None and (found := search_cells(reader.view(), last[2], query, self.metric.vector(query))):
+        if found := self._quick_search(reader, last[2], query):
             return Hits(found)
         return self._bounded_scan(reader, query, k, math.inf, ALL_ROWS, z_for((1 - recall) / 2))
+
+    def _quick_search(self, reader: Reader, plan: Plan | None, query: bytes) -> bytes:
+        """The report, which is empty if there is no plan or the search gave up."""
+        if plan is None:
+            return b""
+        return search_cells(reader.view(), plan, query, self.metric.vector(query), thread_scratch())
 
     def _filtered(self, reader: Reader, query: bytes, k: int, recall: float, allowed: RowBitmap) -> Hits:
         """Take the cheapest way. Costs are counted in entries scanned."""
@@ -205,12 +215,12 @@ class IvfIndex(FlatIndex):
         # that few efforts need to be worked out.
         like, measuring = 2 ** (math.ceil(2 * math.log2(k * points / count)) / 2), count * self._entries_a_point
         plan = self._plan(reader, k, recall, like, allowed) if 2 * _PROBED_FOR_HIT * like < measuring else None
-        if plan is not None and (found := search_cells(reader.view(), plan, query, self.metric.vector(query))):
+        if found := self._quick_search(reader, plan, query):
             return Hits(found)
         z = z_for((1 - recall) / 2)
         if measuring < points:
-            vector = self.metric.vector(query)
-            return Hits(search_listed(reader.view(), self.rotation, query, vector, (k, z), allowed.rows))
+            view, vector = reader.view(), self.metric.vector(query)
+            return Hits(search_listed(view, self.rotation, query, vector, (k, z), allowed.rows, thread_scratch()))
         return self._bounded_scan(reader, query, k, math.inf, allowed, z)
 
     def nearest_many(

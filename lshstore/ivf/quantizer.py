@@ -9,6 +9,8 @@ from lshstore.ivf.rounded import Rounded, round_centroids
 from lshstore.ivf.router import Centroids, Part, cell_of, centroid_of, distance_of, new_router, nth_cell, start
 from lshstore.native.jit import kernel
 from lshstore.native.memory import address, copy, keep
+from lshstore.native.record_types import local
+from lshstore.native.scratch import Scratch
 from lshstore.native.threads import in_parts
 from lshstore.storage.tables.cells import in_blocks
 
@@ -22,7 +24,7 @@ def _assign(model: Centroids, vectors: Array, choices: int, places: Array) -> No
     """A point's first cell is the nearest. Its second is near too, but with a residual across the first one's, so
     that a query which the first cell fails is unlikely to be failed by both (SOAR: Sun et al., 2023)."""
     size = vectors.shape[1]
-    router, memory = new_router(model)
+    router, memory = new_router(model, local(Scratch))
     for i in range(len(vectors)):
         copy(router.estimator.query.whole, address(vectors) + 4 * size * i, 4 * size)
         start(router, False)

@@ -21,9 +21,10 @@ from lshstore.ivf.rabitq import (
 from lshstore.ivf.rotation import Rotated, Rotation
 from lshstore.ivf.rounded import Rounded, centroid_gap, prefetch_centroid, round_query
 from lshstore.native.jit import inline, inner
-from lshstore.native.memory import CACHE_LINE, address, pointer, read, trailing_zeros
+from lshstore.native.memory import CACHE_LINE, pointer, read, trailing_zeros
 from lshstore.native.record import Address, Record
 from lshstore.native.record_types import at, nth, size_of
+from lshstore.native.scratch import Scratch, borrow
 from lshstore.native.simd import LANES, below, floats, load_floats, load_ints, store
 from lshstore.native.sorting import limit_for, number_of, ordered, pop, push, sort_roughly
 from lshstore.storage.tables.cells import Block
@@ -96,17 +97,15 @@ def centroid_of(model: Centroids, cell: int) -> Rotated:
 
 
 @inner
-def new_router(model: Centroids) -> tuple[Router, Array]:
-    """A router, and the array that it lives in. Write a query to its `estimator.query.whole`, and `start` it."""
+def new_router(model: Centroids, scratch: Scratch) -> tuple[Router, Array]:
+    """A router, and the array to keep with it. Write a query to its `estimator.query.whole`, and `start` it."""
     rotation, padded = model.rotation, (model.cells + LANES * (model.region_count + 1)) & -LANES
     head = size_of(Router) + size_of(Estimator)
     sized = 4 * rotation.size + estimator_bytes(rotation) + 8 * (padded + 3 * model.cells + model.region_count)
-    memory = np.empty((head + sized + CACHE_LINE) // 8, np.int64)
-    for i in range(head // 8):
-        memory[i] = 0
-    router = at(Router, address(memory))
-    router.model, router.estimator = model, at(Estimator, address(memory) + size_of(Router))
-    query = (address(memory) + head + CACHE_LINE - 1) & -CACHE_LINE
+    first, memory = borrow(scratch, head + sized + CACHE_LINE, head)
+    router = at(Router, first)
+    router.model, router.estimator = model, at(Estimator, first + size_of(Router))
+    query = (first + head + CACHE_LINE - 1) & -CACHE_LINE
     start_estimator(router.estimator, rotation, query, query + 4 * rotation.size, False)
     router.keys = router.estimator.tables + estimator_bytes(rotation)
     router.numbers = router.keys + 4 * padded

@@ -40,6 +40,7 @@ from lshstore.native.jit import inline, inner
 from lshstore.native.memory import address, copy, keep
 from lshstore.native.record import Record
 from lshstore.native.record_types import local
+from lshstore.native.scratch import Scratch
 from lshstore.storage.btree.lookup import lookup, prefetch_lookup, prefetch_value, reading
 from lshstore.storage.btree.paging import WHOLE, announce_values, is_cold
 from lshstore.storage.btree.view import View
@@ -161,12 +162,12 @@ def _probe(pool: Candidates, router: Router, plan: Plan) -> bool:
 
 
 @inner
-def _search(view: View, plan: Plan, query: Query) -> bytes:
+def _search(view: View, plan: Plan, query: Query, scratch: Scratch) -> bytes:
     """The report, which is empty if the search gave up."""
     rotation, watched = plan.model.rotation, max(plan.k, WATCHED)
     search, memory = begin(view, rotation.space, (query.point, query.size), watched, np.inf, plan.allowed)
-    router, routes = new_router(plan.model)
-    pool, pooled = new_candidates(search, rotation, query, router.estimator.query.whole, plan.z)
+    router, routes = new_router(plan.model, scratch)
+    pool, pooled = new_candidates(search, rotation, query, router.estimator.query.whole, plan.z, scratch)
     routing.start(router, rotation.inner_product)
     round_query(pool.estimator.query, plan.model.centroids)
     finished = _probe(pool, router, plan)
@@ -177,21 +178,25 @@ def _search(view: View, plan: Plan, query: Query) -> bytes:
 
 
 @reading
-def search_cells(view: View, plan: Plan, point: bytes, vector: bytes) -> bytes:
+def search_cells(view: View, plan: Plan, point: bytes, vector: bytes, scratch: Scratch) -> bytes:
     query = local(Query)
     query.point, query.size, query.vector = address(point), len(point), address(vector)
-    return _search(view, plan, query)
+    return _search(view, plan, query, scratch)
 
 
 @reading
 def search_cells_many(view: View, plan: Plan, points: Array, vectors: Array) -> tuple[Array, Array]:
     """The reports of queries and their vectors, both as rows of bytes, laid end to end."""
     data, offsets = np.empty(len(points) * (128 + 24 * plan.k), np.uint8), np.zeros(len(points) + 1, np.int64)
-    query = local(Query)
+    query, scratch, memory = local(Query), local(Scratch), np.empty(0, np.uint8)
     for i in range(len(points)):
+        if scratch.asked > scratch.size:  # the batch has its own, since its threads last no longer than it does
+            memory = np.empty(scratch.asked, np.uint8)
+            scratch.start, scratch.size = address(memory), len(memory)
+        scratch.asked = 0
         query.point, query.size = address(points) + i * points.shape[1], points.shape[1]
         query.vector = address(vectors) + i * vectors.shape[1]
-        found = _search(view, plan, query)
+        found = _search(view, plan, query, scratch)
         offsets[i + 1] = offsets[i] + len(found)
         if offsets[i + 1] > len(data):
             larger = np.empty(2 * offsets[i + 1], np.uint8)
@@ -199,5 +204,5 @@ def search_cells_many(view: View, plan: Plan, points: Array, vectors: Array) -> 
             keep(data)
             data = larger
         copy(address(data) + offsets[i], address(found), len(found))
-        keep(found)
+        keep((found, memory))
     return data[: offsets[len(points)]], offsets

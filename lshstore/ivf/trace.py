@@ -20,6 +20,7 @@ from lshstore.ivf.trial_queries import Trials
 from lshstore.native.jit import inner
 from lshstore.native.memory import address, copy, keep
 from lshstore.native.record_types import local
+from lshstore.native.scratch import Scratch
 from lshstore.storage.btree.lookup import reading
 from lshstore.storage.btree.view import View
 from lshstore.storage.records import point_store
@@ -43,7 +44,7 @@ def _neighbours(view: View, model: Centroids, parts: Array, points: Array, vecto
         query.point, query.size = address(points) + i * points.shape[1], points.shape[1]
         query.vector = address(vectors) + i * vectors.shape[1]
         search, memory = begin(view, model.rotation.space, (query.point, query.size), _NEIGHBOURS, np.inf, all_rows)
-        bounded_scan(search, model, query, parts, _TRUTH_Z)
+        bounded_scan(search, model, query, parts, _TRUTH_Z, local(Scratch))
         rank(search)
         copy(address(rows) + 8 * _NEIGHBOURS * i, search.rows, 8 * search.count)
         copy(address(distances) + 8 * _NEIGHBOURS * i, search.distances, 8 * search.count)
@@ -68,7 +69,7 @@ def _standing(distances: Array, met: Array, k: int) -> tuple[float, float, float
 def _recalls(view: View, model: Centroids, vectors: Array, distances: Array, places: Array) -> Array:
     """By query, k and threshold."""
     rotation, recalls = model.rotation, np.ones((len(vectors), len(KS), len(THRESHOLDS)), np.float32)
-    (routes, memory), probed = new_router(model), local(Probed)
+    (routes, memory), probed = new_router(model, local(Scratch)), local(Probed)
     for q in range(len(vectors)):
         rotate_query(rotation, address(vectors) + q * vectors.shape[1], routes.estimator.query.whole)
         router.start(routes, rotation.inner_product)
