@@ -27,7 +27,10 @@ class Scratch(Record):
 
 @inner
 def borrow(scratch: Scratch, size: int, zeros: int) -> tuple[Any, Array]:
-    """The address of `size` bytes that begin with `zeros` zeros, and their owner if the scratch lacks room. Keep it."""
+    """The address of `size` bytes, of which the first `zeros` are 0, and an array that the caller must `keep`.
+
+    The array holds the bytes if the scratch has no room for them. Otherwise it is empty.
+    """
     first = scratch.asked
     scratch.asked += (size + 15) & -16
     fits = scratch.asked <= scratch.size
@@ -49,9 +52,7 @@ _kept = _Kept()
 def thread_scratch() -> Scratch:
     """This thread's, for one call of a kernel. It grows to what the last search asked for."""
     scratch = _kept.scratch
-    if scratch.size < scratch.asked and scratch.size < _MOST_KEPT:
-        size = min(scratch.asked, _MOST_KEPT)
-        scratch = Scratch(start=np.empty(size, np.uint8))
-        scratch.size, _kept.scratch = size, scratch
+    if scratch.size < (size := min(scratch.asked, _MOST_KEPT)):
+        scratch = _kept.scratch = Scratch(start=np.empty(size, np.uint8), size=size)
     scratch.asked = 0
     return scratch
